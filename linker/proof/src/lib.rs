@@ -1,0 +1,1 @@
+//! Proves that no code in an image can run off a segment, and repairs what would.

@@ -1,0 +1,1 @@
+//! Turns an image's debug information into what backtraces need.
