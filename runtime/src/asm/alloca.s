@@ -1,0 +1,85 @@
+// Allocas that do not fit. blocks.rs says how they are freed.
+
+// A C call, often from inside the reserve. The caller has an rbp frame, as any with an alloca has.
+stacklet_function __morestack_allocate_stack_space
+    stacklet_frame
+    request {allocate_block}, rdi, 0
+    mov rax, [rbp - 16]
+    stacklet_leave
+    ret
+stacklet_end __morestack_allocate_stack_space
+
+// A frame that owns blocks returns to here, with its results in registers. The service writes the
+// real return address back into the slot that it was taken from.
+.pushsection .text.stacklet.__stacklet_release_blocks, "ax", @progbits
+    .cfi_startproc
+    stacklet_personality
+    // Unwinders look up the byte before a return address, and need each frame to have a size.
+    .cfi_def_cfa rsp, 8
+    .cfi_val_offset rsp, -8
+    .cfi_offset rip, -16
+    nop
+    .globl __stacklet_release_blocks
+    .type __stacklet_release_blocks, @function
+__stacklet_release_blocks:
+    sub rsp, 8
+    .cfi_restore rsp
+    .cfi_offset rip, -8
+    stacklet_frame
+    request {release_blocks}, 0, 0
+    stacklet_leave
+    ret
+stacklet_end __stacklet_release_blocks
+
+// __stacklet_alloca_mark() -> mark: the serial of the newest block, or 0. Stands beside
+// llvm.stacksave.
+stacklet_function __stacklet_alloca_mark
+    load_current rax
+    mov rax, [rax + {blocks}]
+    test rax, rax
+    jz .Lmarked
+    mov rax, [rax + {block_serial}]
+.Lmarked:
+    ret
+stacklet_end __stacklet_alloca_mark
+
+// __stacklet_alloca_rewind(mark): frees the caller's newer blocks. Stands beside llvm.stackrestore.
+stacklet_function __stacklet_alloca_rewind
+    load_current rax
+    mov rax, [rax + {blocks}]
+    test rax, rax
+    jz .Lrewound
+    cmp rdi, [rax + {block_serial}]
+    jae .Lrewound
+    stacklet_frame
+    request {rewind_blocks}, rdi, 0
+    stacklet_leave
+.Lrewound:
+    ret
+stacklet_end __stacklet_alloca_rewind
+
+// __stacklet_with_buffer(data, bytes, callback) calls callback(data, alloca(bytes)), for Rust,
+// which has no alloca. `bytes` is a multiple of 16.
+stacklet_function __stacklet_with_buffer
+    stacklet_frame
+    mov rax, rsp
+    sub rax, rsi
+    jb .Lbuffer_on_heap
+    cmp rax, fs:[{tcb_limit}]
+    jbe .Lbuffer_on_heap
+    stacklet_switch 0
+    mov rsp, rax
+.Lbuffer_ready:
+    mov rsi, rax
+    call rdx
+    .cfi_remember_state
+    stacklet_leave
+    ret
+    .cfi_restore_state
+.Lbuffer_on_heap:
+    // The runtime's own routine keeps rsi and rdx.
+    xchg rdi, rsi
+    call __morestack_allocate_stack_space
+    mov rdi, rsi
+    jmp .Lbuffer_ready
+stacklet_end __stacklet_with_buffer

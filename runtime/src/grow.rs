@@ -1,0 +1,174 @@
+//! The slow paths between segments: a split that finds no spare, a return with something to give
+//! back, and a jump that leaves many segments at once.
+
+use crate::platform::observe;
+use crate::segment::{CANARY_BYTES, HEADER, SegmentRef};
+use crate::stack::Mode;
+use crate::statistics::{SEGMENTS_ALLOCATED, SEGMENTS_LIVE};
+use crate::{Cause, Event, Platform, Site, Stack};
+
+/// How many spares a running thread keeps: a loop may cross this many boundaries and allocate
+/// nothing.
+pub(crate) const SPARES: usize = 3;
+
+/// Copied arguments keep their address modulo this, for over-aligned ones.
+pub(crate) const ARGUMENT_ALIGN: usize = 64;
+
+/// A call that does not fit its segment.
+#[derive(Clone, Copy)]
+pub(crate) struct Split {
+    pub frame: usize,
+    pub arguments: usize,
+    pub site: Site,
+    /// Under stress, give the frame's bytes above the limit, not below it.
+    pub wants_room: bool,
+}
+
+impl Split {
+    /// The bytes that the call takes of a segment's room. `__morestack` computes the same.
+    pub fn needs(&self) -> usize {
+        match self.arguments {
+            0 => self.frame,
+            arguments => self.frame.saturating_add(arguments + ARGUMENT_ALIGN),
+        }
+    }
+}
+
+impl Stack {
+    /// Makes a segment that fits the call the current one.
+    pub(crate) fn grow<P: Platform>(&self, split: Split) {
+        let current = self.current();
+        let segment = match current.next.get() {
+            Some(spare) if split.needs() < spare.room() => spare,
+            _ => {
+                self.free_after::<P>(current);
+                let segment = match self.mode.get() {
+                    Mode::Grow => self.allocate_ample::<P>(split.needs()),
+                    Mode::Stress => self.allocate_exact::<P>(&split),
+                    Mode::Fixed => Err(Cause::Fixed),
+                };
+                let segment = segment
+                    .unwrap_or_else(|cause| self.overflow::<P>(cause, split.frame, split.site));
+                self.append::<P>(segment);
+                segment
+            }
+        };
+        self.current.set(Some(segment));
+        self.note_peak();
+        let Split { site, frame, .. } = split;
+        observe::<P>(self, Event::Split { site, frame });
+    }
+
+    /// Allocates twice the current segment, within the settings. Short of budget or memory it
+    /// takes less, down to what the call `needs`.
+    fn allocate_ample<P: Platform>(&self, needs: usize) -> Result<SegmentRef, Cause> {
+        let (min, max) = (self.min_segment.get(), self.max_segment.get());
+        let (min, max) = (min as usize, max as usize);
+        let current = self.current();
+        let least = self.segment_bytes_for(needs)?;
+        let doubled = (current.bytes() + 1).next_power_of_two().min(max).max(min);
+        // A frame too large for that gets some room for its callees as well.
+        let ample = if least <= doubled {
+            doubled
+        } else {
+            least + min
+        };
+        let mut bytes = ample.min(self.budget_left()) & !15;
+        loop {
+            if let Some(base) = self.allocate_segment::<P>(bytes) {
+                // SAFETY: the memory is new, and `least` covers canary, reserve and header.
+                return Ok(unsafe {
+                    SegmentRef::create(base, bytes, CANARY_BYTES, self.reserve(), Some(current))
+                });
+            }
+            if bytes == least {
+                return Err(Cause::NoMemory);
+            }
+            bytes = least.max((bytes / 2) & !15);
+        }
+    }
+
+    /// The smallest segment with room for a call that `needs` so much, if the budget allows it.
+    pub(crate) fn segment_bytes_for(&self, needs: usize) -> Result<usize, Cause> {
+        // 16 covers the return address, and keeps the stack pointer strictly above the limit.
+        let overhead = CANARY_BYTES + self.reserve() + 16 + HEADER;
+        self.within_budget(needs, overhead)
+    }
+
+    /// The size of an allocation for `bytes` and its `overhead`, if the budget allows it.
+    pub(crate) fn within_budget(&self, bytes: usize, overhead: usize) -> Result<usize, Cause> {
+        // No allocation comes near half the address space, so later sums cannot wrap.
+        let most = self.budget_left().min(usize::MAX / 4);
+        let total = bytes.saturating_add(overhead + 15) & !15;
+        if total <= most {
+            Ok(total)
+        } else {
+            Err(Cause::Budget)
+        }
+    }
+
+    pub(crate) fn allocate_segment<P: Platform>(&self, bytes: usize) -> Option<usize> {
+        let base = P::allocate(bytes)?;
+        SEGMENTS_ALLOCATED.increment();
+        SEGMENTS_LIVE.increment();
+        observe::<P>(self, Event::Allocate { bytes });
+        Some(base.as_ptr() as usize)
+    }
+
+    /// Links a new segment after the current one.
+    fn append<P: Platform>(&self, segment: SegmentRef) {
+        let current = self.current();
+        current.next.set(Some(segment));
+        if self.avoids_fast_paths::<P>() {
+            segment.tidy.set(true);
+        } else {
+            current.spare_room.set(segment.room());
+        }
+        // Returning from that one will make one spare too many.
+        if let Some(older) = segment.and_older().nth(SPARES) {
+            older.tidy.set(true);
+        }
+    }
+
+    fn avoids_fast_paths<P: Platform>(&self) -> bool {
+        self.mode.get() == Mode::Stress || P::is_observing()
+    }
+
+    /// Returns from the current segment, and gives back what the thread should not keep.
+    pub(crate) fn shrink<P: Platform>(&self, site: Site) {
+        let left = self.current();
+        let current = left.prev.expect("only a split returns from a segment");
+        self.verify_canary::<P>(left, site);
+        self.free_blocks_below::<P>(left, usize::MAX);
+        self.current.set(Some(current));
+        observe::<P>(self, Event::Return { site });
+
+        left.tidy.set(self.avoids_fast_paths::<P>());
+        if self.mode.get() == Mode::Stress {
+            self.free_after::<P>(current);
+        } else if let Some(last_spare) = current.and_newer().nth(SPARES) {
+            self.free_after::<P>(last_spare);
+            current.tidy.set(true);
+        }
+    }
+
+    /// Catches up with a jump to `site`, which is on `target` if that is known, and otherwise on
+    /// the current segment or an older one.
+    pub(crate) fn resume<P: Platform>(&self, target: Option<SegmentRef>, site: Site) {
+        let left = self.current();
+        let found = || left.and_older().find(|segment| segment.contains(site.sp));
+        let Some(target) = target.or_else(found) else {
+            return;
+        };
+        if target.first != left.first {
+            // The coroutine may never run again, and then nothing would free its spares.
+            self.free_after::<P>(left);
+        }
+        self.current.set(Some(target));
+        if target != left {
+            self.free_after::<P>(target);
+            observe::<P>(self, Event::Return { site });
+        }
+        self.free_blocks_below::<P>(target, site.sp);
+    }
+}

@@ -1,0 +1,135 @@
+//! One segment: its header, and the links between segments.
+
+use core::cell::Cell;
+use core::ops::Deref;
+use core::ptr::NonNull;
+
+use crate::blocks::BlockRef;
+
+pub(crate) const HEADER: usize = size_of::<Segment>();
+
+/// The canary of an ordinary heap segment. Stress segments have longer ones.
+pub(crate) const CANARY_BYTES: usize = 16;
+const CANARY: u8 = 0xCA;
+
+/// The header at the top of a segment. Frames start right below it, so its address is also the
+/// segment's initial stack pointer, and code that overruns a segment does not hit its own header.
+#[repr(C, align(16))]
+pub(crate) struct Segment {
+    pub prev: Option<SegmentRef>,
+    /// The segment in use after this one, or the spare if this is the current one.
+    pub next: Cell<Option<SegmentRef>>,
+    /// The [`room`](Self::room) of `next`, or 0 to send the next split down the slow path. This
+    /// spares `__morestack` a test for null.
+    pub spare_room: Cell<usize>,
+    pub limit: Cell<usize>,
+    /// The `rbp` of the `__morestack` call that entered: the lowest live address in `prev`.
+    pub entered_from: Cell<usize>,
+    /// The alloca blocks of frames on this segment, newest first.
+    pub blocks: Cell<Option<BlockRef>>,
+    /// The first segment of the chain. A thread has one chain, and one more for each coroutine.
+    pub first: SegmentRef,
+    pub base: usize,
+    /// The size of this segment and all before it.
+    pub total: usize,
+    /// How many bytes from `base` up hold the canary.
+    pub canary: u8,
+    /// Sends the return from this segment down the slow path.
+    pub tidy: Cell<bool>,
+}
+
+/// A pointer to a live segment. Whoever frees a segment unlinks it first.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+#[repr(transparent)]
+pub(crate) struct SegmentRef(NonNull<Segment>);
+
+impl Deref for SegmentRef {
+    type Target = Segment;
+
+    fn deref(&self) -> &Segment {
+        // SAFETY: the type's invariant. All fields that change are cells.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl SegmentRef {
+    /// Makes a segment of the `bytes` at `base`, with `reserve` bytes between canary and limit.
+    /// It points back to `prev`, but `prev` does not yet point to it.
+    ///
+    /// # Safety
+    ///
+    /// The memory is the caller's to give, ends at a multiple of 16, and holds at least the
+    /// canary, the reserve and the header.
+    pub unsafe fn create(
+        base: usize,
+        bytes: usize,
+        canary: usize,
+        reserve: usize,
+        prev: Option<SegmentRef>,
+    ) -> Self {
+        let header = (base + bytes - HEADER) as *mut Segment;
+        // SAFETY: the header and the canary lie within the caller's memory.
+        unsafe {
+            let this = Self(NonNull::new_unchecked(header));
+            (base as *mut u8).write_bytes(CANARY, canary);
+            header.write(Segment {
+                prev,
+                next: Cell::new(None),
+                spare_room: Cell::new(0),
+                limit: Cell::new(base + canary + reserve),
+                entered_from: Cell::new(0),
+                blocks: Cell::new(None),
+                first: prev.map_or(this, |prev| prev.first),
+                base,
+                total: bytes + prev.map_or(0, |prev| prev.total),
+                canary: canary as u8,
+                tidy: Cell::new(false),
+            });
+            this
+        }
+    }
+
+    /// The segment whose header is at `top`, or `None` for 0.
+    ///
+    /// # Safety
+    ///
+    /// `top` is 0 or came from [`top`](Self::top) of a segment that is still live.
+    pub unsafe fn from_top(top: usize) -> Option<Self> {
+        NonNull::new(top as *mut Segment).map(Self)
+    }
+
+    /// The address just above the first frame.
+    pub fn top(self) -> usize {
+        self.0.as_ptr() as usize
+    }
+
+    pub fn bytes(self) -> usize {
+        self.top() + HEADER - self.base
+    }
+
+    /// A call fits if it needs less than this. The return address takes the first 8 bytes.
+    pub fn room(self) -> usize {
+        (self.top() - self.limit.get()).saturating_sub(8)
+    }
+
+    pub fn contains(self, sp: usize) -> bool {
+        (self.base..=self.top()).contains(&sp)
+    }
+
+    pub fn is_canary_intact(self) -> bool {
+        // SAFETY: `create` wrote these bytes, and the segment is live.
+        let canary =
+            unsafe { core::slice::from_raw_parts(self.base as *const u8, self.canary.into()) };
+        canary.iter().all(|&byte| byte == CANARY)
+    }
+
+    /// This segment and those before it, back to the first.
+    pub fn and_older(self) -> impl Iterator<Item = SegmentRef> {
+        core::iter::successors(Some(self), |segment| segment.prev)
+    }
+
+    /// This segment and those after it.
+    pub fn and_newer(self) -> impl Iterator<Item = SegmentRef> {
+        core::iter::successors(Some(self), |segment| segment.next.get())
+    }
+}

@@ -1,0 +1,84 @@
+//! What the assembly asks of Rust. A thread pushes a [`Request`] and has it served on the system
+//! stack.
+
+use crate::grow::Split;
+use crate::segment::SegmentRef;
+use crate::{Platform, Site, Stack, Usage, asm};
+
+/// What to do, and what the two operands mean.
+#[derive(Clone, Copy)]
+#[repr(usize)]
+pub(crate) enum Kind {
+    /// Frame bytes, argument bytes.
+    Grow,
+    /// No operands.
+    Shrink,
+    /// Size. Answers with the block.
+    AllocateBlock,
+    /// No operands.
+    ReleaseBlocks,
+    /// Mark.
+    RewindBlocks,
+    /// Target segment or 0.
+    Resume,
+    /// Where to write a [`Usage`].
+    Measure,
+    /// Size. Answers with a first segment, or 0.
+    MakeChain,
+    /// First segment, and whether to free it too.
+    EmptyChain,
+}
+
+/// A request, with the frame of the routine that pushed it.
+#[repr(C)]
+pub struct Request {
+    kind: Kind,
+    /// Also takes the answer.
+    a: usize,
+    b: usize,
+    saved_rbp: usize,
+    return_address: usize,
+}
+
+/// Carries out a request for the thread that owns `stack`.
+///
+/// # Safety
+///
+/// `request` is at the stack pointer of that thread, which waits in the runtime's assembly.
+pub unsafe fn serve<P: Platform>(request: *mut Request, stack: &Stack) {
+    // SAFETY: the assembly pushed the request, and each kind's operands are as `Kind` says.
+    unsafe {
+        let Request { kind, a, b, .. } = *request;
+        let site = Site {
+            pc: (*request).return_address,
+            sp: request.add(1) as usize,
+            fp: (*request).saved_rbp,
+        };
+        let release = asm::release_blocks_address();
+        match kind {
+            Kind::Grow => stack.grow::<P>(Split {
+                frame: a,
+                arguments: b,
+                site,
+                wants_room: asm::wants_room(site.pc, *(site.sp as *const usize)),
+            }),
+            Kind::Shrink => stack.shrink::<P>(site),
+            Kind::AllocateBlock => (*request).a = stack.allocate_block::<P>(a, site, release),
+            Kind::ReleaseBlocks => {
+                (*request).return_address = stack.release_blocks::<P>(site.sp - 8);
+            }
+            Kind::RewindBlocks => stack.rewind_blocks::<P>(a, site.fp, release),
+            Kind::Resume => stack.resume::<P>(SegmentRef::from_top(a), site),
+            Kind::Measure => (a as *mut Usage).write(stack.usage(site.sp)),
+            Kind::MakeChain => (*request).a = stack.make_chain::<P>(a).map_or(0, SegmentRef::top),
+            Kind::EmptyChain => {
+                if let Some(first) = SegmentRef::from_top(a) {
+                    stack.empty_chain::<P>(first);
+                    if b != 0 {
+                        stack.free_segment::<P>(first);
+                    }
+                }
+            }
+        }
+    }
+}

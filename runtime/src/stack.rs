@@ -1,0 +1,260 @@
+//! One thread's stack: how it starts, what it holds, and how it gives memory back.
+
+use core::cell::Cell;
+use core::ptr::NonNull;
+
+use crate::platform::observe;
+use crate::segment::SegmentRef;
+use crate::statistics::SEGMENTS_LIVE;
+use crate::{Cause, Event, Overflow, Platform, Settings, Site};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Grow,
+    Stress,
+    Fixed,
+}
+
+/// One thread's segments, and the settings that they grow by. All zero bytes is [`Stack::new`].
+///
+/// Only the thread itself changes its stack, unless it is stopped.
+#[repr(C)]
+pub struct Stack {
+    pub(crate) current: Cell<Option<SegmentRef>>,
+    pub(crate) splits: Cell<u64>,
+    /// The thread's own chain. `current` is in another while a coroutine runs.
+    first: Cell<Option<SegmentRef>>,
+    pub(crate) block_bytes: Cell<usize>,
+    peak: Cell<usize>,
+    pub(crate) budget: Cell<usize>,
+    pub(crate) min_segment: Cell<u32>,
+    pub(crate) max_segment: Cell<u32>,
+    extra_reserve: Cell<u32>,
+    pub(crate) mode: Cell<Mode>,
+    /// Kept for `__splitstack_block_signals`, which has nothing else to do.
+    pub(crate) signals_unblocked: Cell<bool>,
+}
+
+/// What one thread's stack has used.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Bytes of live frames and alloca blocks.
+    pub depth: usize,
+    /// Segments with live frames.
+    pub segments: usize,
+    /// Bytes of segments and alloca blocks that the thread holds, spares included.
+    pub held: usize,
+    /// The most bytes of segments and alloca blocks that were in use at once.
+    pub peak: usize,
+    /// Crossings to another segment.
+    pub splits: u64,
+}
+
+impl Default for Stack {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Stack {
+    /// A stack with no segment.
+    pub const fn new() -> Self {
+        Self {
+            current: Cell::new(None),
+            splits: Cell::new(0),
+            first: Cell::new(None),
+            block_bytes: Cell::new(0),
+            peak: Cell::new(0),
+            budget: Cell::new(0),
+            min_segment: Cell::new(0),
+            max_segment: Cell::new(0),
+            extra_reserve: Cell::new(0),
+            mode: Cell::new(Mode::Grow),
+            signals_unblocked: Cell::new(false),
+        }
+    }
+
+    /// Makes `memory` the first segment, and returns the thread's initial stack pointer. With
+    /// `stress`, every checked call will split.
+    ///
+    /// # Safety
+    ///
+    /// `settings` are valid. `memory` ends at a multiple of 16, has at least
+    /// [`Settings::first_segment_bytes`], and is this stack's alone until [`Stack::release`].
+    pub unsafe fn start(&self, memory: NonNull<[u8]>, settings: &Settings, stress: bool) -> usize {
+        self.budget.set(settings.budget);
+        self.min_segment.set(settings.min_segment as u32);
+        self.max_segment.set(settings.max_segment as u32);
+        self.extra_reserve.set(settings.extra_reserve as u32);
+        self.mode.set(match (settings.check_only, stress) {
+            (true, _) => Mode::Fixed,
+            (false, true) => Mode::Stress,
+            (false, false) => Mode::Grow,
+        });
+        // SAFETY: the caller vouches for the memory.
+        let first = unsafe { self.start_chain(memory.as_ptr().addr(), memory.len(), 0) };
+        self.first.set(Some(first));
+        self.current.set(Some(first));
+        self.peak.set(first.total);
+        first.top()
+    }
+
+    /// Makes a first segment, for this thread or for a coroutine.
+    ///
+    /// # Safety
+    ///
+    /// As for [`SegmentRef::create`].
+    pub(crate) unsafe fn start_chain(
+        &self,
+        base: usize,
+        bytes: usize,
+        canary: usize,
+    ) -> SegmentRef {
+        // SAFETY: the caller's promise is the same.
+        let first = unsafe { SegmentRef::create(base, bytes, canary, self.reserve(), None) };
+        if self.mode.get() == Mode::Stress {
+            first.limit.set(first.top());
+        }
+        first
+    }
+
+    /// The current segment's limit, or 0 before [`Stack::start`].
+    pub fn limit(&self) -> usize {
+        self.current.get().map_or(0, |segment| segment.limit.get())
+    }
+
+    /// How many times the thread has split.
+    pub fn splits(&self) -> u64 {
+        self.splits.get()
+    }
+
+    /// The most bytes of segments and alloca blocks that were in use at once.
+    pub fn peak(&self) -> usize {
+        self.peak.get()
+    }
+
+    /// Measures the stack of a thread that stands at `sp`. It visits every segment.
+    pub fn usage(&self, sp: usize) -> Usage {
+        let mut usage = Usage {
+            depth: self.block_bytes.get(),
+            held: self.block_bytes.get(),
+            segments: 0,
+            peak: self.peak(),
+            splits: self.splits(),
+        };
+        let Some(current) = self.current.get() else {
+            return usage;
+        };
+        let mut sp = sp;
+        for segment in current.and_older() {
+            // Inside `__morestack`, the current segment may have no frame yet.
+            if segment.contains(sp) {
+                usage.depth += segment.top() - sp;
+                usage.segments += 1;
+                sp = segment.entered_from.get();
+            }
+        }
+        usage.held += current.and_newer().last().unwrap_or(current).total;
+        usage
+    }
+
+    /// Gives back every spare.
+    ///
+    /// # Safety
+    ///
+    /// The thread is not running, and was not stopped where [`is_switching`](crate::is_switching)
+    /// holds. `P` is the installed platform.
+    #[inline]
+    pub unsafe fn drop_spares<P: Platform>(&self) {
+        if let Some(current) = self.current.get() {
+            self.free_after::<P>(current);
+        }
+    }
+
+    /// Gives back all but the first segment, and every alloca block. Returns the initial stack
+    /// pointer, from which the stack can be used anew.
+    ///
+    /// # Safety
+    ///
+    /// The stack has been started, and its frames will never run or be read again. `P` is the
+    /// installed platform.
+    #[inline]
+    pub unsafe fn release<P: Platform>(&self) -> usize {
+        let running = self.current().first;
+        let own = self.first.get().unwrap_or(running);
+        // A coroutine's first segment may lie in one of the thread's frames, so it goes first.
+        if running != own {
+            self.empty_chain::<P>(running);
+        }
+        self.empty_chain::<P>(own);
+        self.current.set(Some(own));
+        own.top()
+    }
+
+    pub(crate) fn current(&self) -> SegmentRef {
+        self.current.get().expect("the stack has been started")
+    }
+
+    pub(crate) fn reserve(&self) -> usize {
+        crate::reserve() + self.extra_reserve.get() as usize
+    }
+
+    /// What counts against the budget. Spares do not: they are only a cache.
+    pub(crate) fn bytes_in_use(&self) -> usize {
+        self.current().total + self.block_bytes.get()
+    }
+
+    pub(crate) fn budget_left(&self) -> usize {
+        self.budget.get().saturating_sub(self.bytes_in_use())
+    }
+
+    pub(crate) fn note_peak(&self) {
+        self.peak.set(self.peak.get().max(self.bytes_in_use()));
+    }
+
+    pub(crate) fn overflow<P: Platform>(&self, cause: Cause, requested: usize, site: Site) -> ! {
+        let overflow = Overflow {
+            cause,
+            requested,
+            depth: self.usage(site.sp).depth,
+            site,
+        };
+        P::overflow(self, overflow)
+    }
+
+    /// Frees all that a chain holds but its first segment.
+    #[inline]
+    pub(crate) fn empty_chain<P: Platform>(&self, first: SegmentRef) {
+        self.free_after::<P>(first);
+        self.free_blocks_below::<P>(first, usize::MAX);
+    }
+
+    /// Frees the segments after `last`.
+    #[inline]
+    pub(crate) fn free_after<P: Platform>(&self, last: SegmentRef) {
+        last.spare_room.set(0);
+        let mut doomed = last.next.take();
+        while let Some(segment) = doomed {
+            doomed = segment.next.get();
+            self.free_segment::<P>(segment);
+        }
+    }
+
+    /// Frees a heap segment that nothing points to any more.
+    pub(crate) fn free_segment<P: Platform>(&self, segment: SegmentRef) {
+        self.free_blocks_below::<P>(segment, usize::MAX);
+        self.verify_canary::<P>(segment, Site::default());
+        let bytes = segment.bytes();
+        // SAFETY: a heap segment is exactly one allocation, and the caller has unlinked it.
+        unsafe { P::release(NonNull::new_unchecked(segment.base as *mut u8), bytes) };
+        SEGMENTS_LIVE.decrement();
+        observe::<P>(self, Event::Release { bytes });
+    }
+
+    pub(crate) fn verify_canary<P: Platform>(&self, segment: SegmentRef, site: Site) {
+        if !segment.is_canary_intact() {
+            self.overflow::<P>(Cause::Overrun, 0, site);
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Segments for stress runs: poisoned, with no byte to spare, and with a limit that sends the next
+//! call to another.
+
+use crate::grow::{ARGUMENT_ALIGN, Split};
+use crate::segment::{HEADER, SegmentRef};
+use crate::{Cause, Platform, Stack};
+
+const POISON: u8 = 0xA5;
+
+/// A check compares `rsp` itself for any frame smaller than this, so such a frame has no claim to
+/// more than the reserve.
+const SMALL_FRAME: usize = 256;
+
+impl Stack {
+    pub(crate) fn allocate_exact<P: Platform>(&self, split: &Split) -> Result<SegmentRef, Cause> {
+        let frame = match split.frame {
+            small if small < SMALL_FRAME && !split.wants_room => 1,
+            frame => frame.max(1),
+        };
+        let bytes = self.segment_bytes_for(Split { frame, ..*split }.needs())?;
+        let base = self.allocate_segment::<P>(bytes).ok_or(Cause::NoMemory)?;
+
+        let entry = entry_sp(base + bytes - HEADER, split);
+        let under_entry = frame + self.reserve();
+        // Whatever rounding left over joins the canary, so that it starts right below the reserve.
+        let canary = entry - under_entry - base;
+        // SAFETY: the memory is new, and `bytes` covers canary, reserve and header.
+        let segment = unsafe {
+            (base as *mut u8).write_bytes(POISON, bytes);
+            SegmentRef::create(base, bytes, canary, self.reserve(), Some(self.current()))
+        };
+        if !split.wants_room {
+            segment.limit.set(entry - 1);
+        }
+        Ok(segment)
+    }
+}
+
+/// Where `__morestack` will have `rsp` when the body starts, on a segment with this `top`.
+pub(crate) fn entry_sp(top: usize, split: &Split) -> usize {
+    if split.arguments == 0 {
+        return top - 8;
+    }
+    let (old, highest) = (split.site.sp + 8, top - split.arguments);
+    let slack = ARGUMENT_ALIGN - old.wrapping_sub(highest) % ARGUMENT_ALIGN;
+    highest - slack - 8
+}
