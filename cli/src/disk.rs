@@ -38,6 +38,7 @@ pub fn make_image(elf: &Path, firmware: Firmware, image: &Path) -> Result<()> {
         .args(["--strip-all", "--"])
         .arg(elf)
         .arg(stripped.path());
+    strip.env("LD_LIBRARY_PATH", llvm_folder()?);
     let mut wrap = Command::new(tool);
     wrap.arg(firmware.name()).arg(stripped.path()).arg(image);
     wrap.env("RUST_BACKTRACE", "0");
@@ -106,6 +107,11 @@ pub fn compilers_with_sources() -> Result<Vec<PathBuf>> {
 
 fn sysroot() -> Result<PathBuf> {
     Ok(tools::ask(&Tool::Rustc.find()?, &["--print", "sysroot"])?.into())
+}
+
+/// Where rustc's LLVM library is. `rust-objcopy` does not find it unaided.
+fn llvm_folder() -> Result<PathBuf> {
+    Ok(sysroot()?.join("lib"))
 }
 
 /// One of the LLVM tools that come with rustup's rustc.
@@ -209,8 +215,7 @@ fn cargo_for_bootloader(compiler: &Path, folder: &Path) -> Result<Command> {
         .env("PATH", std::env::join_paths(path)?)
         .env("RUSTC", compiler.join("bin/rustc"))
         .env("RUSTC_BOOTSTRAP", "1")
-        // Set by `cargo run` and `cargo test`, for a compiler that may not be this one.
-        .env_remove("LD_LIBRARY_PATH");
+        .env("LD_LIBRARY_PATH", llvm_folder()?);
     for profile in ["RELEASE", "STAGE_3", "STAGE_4"] {
         cargo.env(format!("CARGO_PROFILE_{profile}_DEBUG"), "false");
     }
