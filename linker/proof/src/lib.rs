@@ -1,1 +1,66 @@
-//! Proves that no code in an image can run off a segment, and repairs what would.
+//! Proves that no code in a linked image can run off a segment, and repairs what would.
+//!
+//! Segments have no guard page between them, and compilers under-count some frames. So the proof
+//! believes only the machine code. Its claim is that no thread ever uses more than the *reserve*
+//! under its limit, and that no chain of unchecked calls outgrows a fixed stack.
+//!
+//! | Step | Module | Finds |
+//! |---|---|---|
+//! | 1 | `image` | the code, its symbols, and the runtime's notes on stack switches |
+//! | 2 | `sweep`, `pointers` | branch targets, jump tables, and every pointer to code |
+//! | 3 | `flow`, `step`, `value` | for each function, a `frame`: how deep it goes, and under which check |
+//! | 4 | `cost` | for each function, the deepest chain that it starts before any check |
+//! | 5 | `verdict` | whether each such chain fits the place that it is called from |
+//!
+//! [`repair`] runs steps 1 to 4 and patches the image. [`check`] starts again from the bytes.
+
+#![forbid(unsafe_code)]
+
+mod cost;
+mod error;
+mod flow;
+mod frame;
+mod image;
+mod patch;
+mod pointers;
+mod program;
+mod repair;
+mod report;
+mod source;
+mod step;
+mod sweep;
+mod thunks;
+mod value;
+mod verdict;
+
+pub use error::{Error, Refusal};
+pub use report::Report;
+
+/// What [`repair`] may do besides making the image safe.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// Lets a direct call skip its callee's check where the caller's check already covers it.
+    pub elide_checks: bool,
+}
+
+/// Patches a linked image so that its checks cover all that it does, and sets its reserve.
+///
+/// What cannot be repaired is left as it is, for [`check`] to refuse.
+///
+/// # Errors
+///
+/// [`Error::NeedsThunkBytes`] if the image must be linked again with more room for thunks, and
+/// [`Error::Unreadable`] if it is not an image from our link. It is then unchanged.
+pub fn repair(image: &mut [u8], options: &Options) -> Result<(), Error> {
+    repair::repair(image, options)
+}
+
+/// Proves that no code in the image can run off its stack.
+///
+/// # Errors
+///
+/// [`Error::Refused`] if some code can, and [`Error::Unreadable`] if the bytes are not an image
+/// from our link.
+pub fn check(image: &[u8]) -> Result<Report, Error> {
+    verdict::judge(&program::Program::analyse(image)?)
+}

@@ -1,0 +1,67 @@
+//! Why an image was not repaired or not accepted.
+
+use std::fmt;
+
+use crate::report::Chain;
+
+/// A failure of [`repair`](crate::repair) or [`check`](crate::check).
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Error {
+    /// The bytes are not an image that the proof can read. The text says why.
+    Unreadable(String),
+    /// The image must be linked again, with at least so many bytes in `.stacklet.thunks`.
+    NeedsThunkBytes(u64),
+    /// Some code can run off its stack.
+    Refused(Refusal),
+}
+
+impl Error {
+    pub(crate) fn unreadable(cause: impl fmt::Display) -> Self {
+        Self::Unreadable(cause.to_string())
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unreadable(cause) => {
+                write!(f, "{cause}; use an ELF as `stacklet build` leaves it")
+            }
+            Self::NeedsThunkBytes(bytes) => {
+                write!(f, "link again with {bytes} bytes in .stacklet.thunks")
+            }
+            Self::Refused(refusal) => refusal.fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// The faults of a refused image, with function names, source lines and chains, for display.
+#[derive(Debug)]
+pub struct Refusal {
+    pub(crate) faults: Vec<Fault>,
+    /// How many more functions have faults.
+    pub(crate) omitted: usize,
+}
+
+#[derive(Debug)]
+pub(crate) struct Fault {
+    pub what: String,
+    pub chain: Chain,
+    pub advice: &'static str,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the image is refused, as its code could run off a stack")?;
+        for fault in &self.faults {
+            write!(f, "\n\n{}\n{}  {}", fault.what, fault.chain, fault.advice)?;
+        }
+        if self.omitted > 0 {
+            write!(f, "\n\n{} more functions have faults.", self.omitted)?;
+        }
+        Ok(())
+    }
+}

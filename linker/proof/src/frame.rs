@@ -1,0 +1,110 @@
+//! All that the later steps need to know about one function.
+
+use std::ops::Range;
+
+use crate::value::{Cover, Place};
+
+/// A moment at which a function has the stack in use down to `place`.
+#[derive(Clone, Copy, Debug)]
+pub struct Use {
+    /// The instruction.
+    pub address: u64,
+    /// For a call or a tail call, where the callee's return address lies.
+    pub place: Place,
+    /// What the function's check has established by then, if it has passed one.
+    pub cover: Option<Cover>,
+    /// What goes on from there.
+    pub callee: Callee,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Callee {
+    None,
+    Direct(u64),
+    /// Any function whose address is taken.
+    Pointer,
+    Unbounded(Cause),
+}
+
+/// Why some code has no bound.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Recursion,
+    Dynamic,
+    Foreign,
+    Unbalanced,
+    Undecodable,
+}
+
+impl Cause {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Recursion => "recurses",
+            Self::Dynamic => "lowers the stack pointer by an amount that it does not check",
+            Self::Foreign => "runs on a stack pointer that the proof cannot follow",
+            Self::Unbalanced => "returns with the stack pointer moved",
+            Self::Undecodable => "runs bytes that are not known code",
+        }
+    }
+}
+
+/// The parts of a split-stack prologue, by address.
+#[derive(Clone, Copy, Debug)]
+pub struct Prologue {
+    pub compare: u64,
+    /// What the comparison establishes, as in [`Cover`].
+    pub bytes: i64,
+}
+
+/// The call to `__morestack` in a prologue.
+#[derive(Clone, Copy, Debug)]
+pub struct Split {
+    pub call: u64,
+    /// The bytes of stack arguments that it copies.
+    pub arguments: Option<u64>,
+}
+
+/// An inline check of an alloca.
+#[derive(Clone, Copy, Debug)]
+pub struct Alloca {
+    pub compare: u64,
+    /// Whether a size that wraps around the address space would pass.
+    pub wraps: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct Frame {
+    pub entry: u64,
+    pub uses: Vec<Use>,
+    pub prologue: Option<Prologue>,
+    pub split: Option<Split>,
+    pub allocas: Vec<Alloca>,
+    /// Straight runs of code that end in a jump to another frame, unknown to the runtime.
+    pub long_jumps: Vec<Range<u64>>,
+    /// An instruction that goes on in another context, without a note to say so.
+    pub foreign_exit: Option<u64>,
+    /// A return that `__morestack` cannot stand in for.
+    pub odd_return: Option<u64>,
+    /// How many bytes of stack arguments it reads. `u64::MAX` if it takes their address.
+    pub arguments: u64,
+    /// Whether it reads what its caller left in `r10`, as a nested function does.
+    pub static_chain: bool,
+    /// Whether it counts on a callee to keep `r10` or `r11`, as after gcc's `-fipa-ra`.
+    pub keeps_scratch: bool,
+}
+
+impl Frame {
+    /// Adds what was found in another block of the same function.
+    pub fn absorb(&mut self, block: Self) {
+        self.uses.extend(block.uses);
+        self.prologue = self.prologue.or(block.prologue);
+        self.split = self.split.or(block.split);
+        self.allocas.extend(block.allocas);
+        self.long_jumps.extend(block.long_jumps);
+        self.foreign_exit = self.foreign_exit.or(block.foreign_exit);
+        self.odd_return = self.odd_return.or(block.odd_return);
+        self.arguments = self.arguments.max(block.arguments);
+        self.static_chain |= block.static_chain;
+        self.keeps_scratch |= block.keeps_scratch;
+    }
+}

@@ -1,0 +1,312 @@
+//! The ELF file: its bytes by address, its functions, and what the runtime says about itself.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+
+use iced_x86::{Decoder, DecoderOptions, Instruction};
+use object::read::elf::{ElfFile64, ElfSection64, SectionHeader};
+use object::{Architecture, LittleEndian, ObjectKind, SymbolKind, elf};
+use object::{Object, ObjectSection, ObjectSymbol};
+
+use crate::Error;
+
+pub type Elf<'a> = ElfFile64<'a, LittleEndian>;
+
+/// The bitcode step names each variadic definition that LLVM would not check like this.
+const VARIADIC_ALIAS: &str = "__stacklet_variadic.";
+
+/// A loaded section that has bytes in the file.
+pub struct Section<'a> {
+    pub name: &'a str,
+    pub address: u64,
+    pub bytes: &'a [u8],
+    pub executable: bool,
+    writable: bool,
+    file_offset: usize,
+}
+
+impl Section<'_> {
+    pub fn range(&self) -> Range<u64> {
+        self.address..self.address + self.bytes.len() as u64
+    }
+}
+
+/// A named run of code. Those of an image do not overlap.
+pub struct Function<'a> {
+    pub name: &'a str,
+    pub range: Range<u64>,
+    /// Whether it is a variadic definition that we compiled, and whose calls we may redirect.
+    pub variadic: bool,
+}
+
+impl Function<'_> {
+    /// The function that this is the rarely run part of. Only that one jumps here.
+    pub fn cold_part_of(&self) -> Option<&str> {
+        let (parent, rest) = self.name.rsplit_once(".cold")?;
+        let numbered = rest.bytes().all(|c| c == b'.' || c.is_ascii_digit());
+        numbered.then_some(parent)
+    }
+}
+
+/// The runtime's symbols. One that the link has collected is `None`.
+#[derive(Default)]
+pub struct Runtime {
+    pub morestack: u64,
+    pub large_model: Option<u64>,
+    pub non_split: Option<u64>,
+    pub fnptr: Option<u64>,
+    pub resume: Option<u64>,
+    pub reserve: u64,
+    pub large_stack: Option<u64>,
+    pub argument_bytes: Option<u64>,
+    /// The assembly of the runtime and the kernel, which is proved but never rewritten.
+    pub text: Range<u64>,
+    pub thunks: Range<u64>,
+}
+
+impl Runtime {
+    /// Whether a call to `target` splits, and goes on one byte after its return address.
+    pub fn splits(&self, target: u64) -> bool {
+        target == self.morestack || [self.large_model, self.non_split].contains(&Some(target))
+    }
+}
+
+/// A record of `.stacklet.proof`, on an instruction whose effect the code alone does not show.
+#[derive(Clone, Copy)]
+pub enum Note {
+    /// It moves to a stack with so many bytes, or with 0 to a place above the limit.
+    Switch(u64),
+    /// From it on, the code resumes another context.
+    Resume,
+}
+
+pub struct Image<'a> {
+    pub elf: Elf<'a>,
+    pub sections: Vec<Section<'a>>,
+    pub functions: Vec<Function<'a>>,
+    pub runtime: Runtime,
+    pub notes: BTreeMap<u64, Note>,
+    /// Where hardware or a loader enters, and with how many bytes of stack.
+    pub entries: BTreeMap<u64, u64>,
+}
+
+impl<'a> Image<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Error> {
+        if !bytes.starts_with(&elf::ELFMAG) {
+            return Err(Error::unreadable("this is not an ELF file"));
+        }
+        // The class, the byte order and the machine, before anything that depends on them.
+        if bytes.len() >= 20 && (bytes[4..6] != [2, 1] || bytes[18..20] != [62, 0]) {
+            return Err(Error::unreadable("this ELF is not for x86-64"));
+        }
+        let elf = Elf::parse(bytes).map_err(damaged)?;
+        if elf.kind() != ObjectKind::Executable || elf.architecture() != Architecture::X86_64 {
+            return Err(Error::unreadable("this ELF is not a static executable"));
+        }
+        if elf.symbols().next().is_none() {
+            return Err(Error::unreadable("this ELF is stripped of its symbols"));
+        }
+        let mut image = Self {
+            runtime: find_runtime(&elf)?,
+            sections: load_sections(&elf)?,
+            elf,
+            functions: Vec::new(),
+            notes: BTreeMap::new(),
+            entries: BTreeMap::new(),
+        };
+        image.find_functions();
+        image.read_notes()?;
+        Ok(image)
+    }
+
+    fn find_functions(&mut self) {
+        let mut symbols = Vec::new();
+        for symbol in self.elf.symbols() {
+            let typed = symbol.kind() == SymbolKind::Text && !is_untyped(&symbol);
+            let name = symbol.name().unwrap_or("?");
+            // Assembly often exports a function without giving it a type.
+            let exported = is_untyped(&symbol) && symbol.is_global() && !is_marker(name);
+            let start = symbol.address();
+            if let Some(section) = self.code_section(start).filter(|_| typed || exported) {
+                let end = start.saturating_add(symbol.size()).min(section.range().end);
+                symbols.push((start, end, typed, name, section.range().end));
+            }
+        }
+        // Of several names for one address, the first in this order stands for all.
+        symbols.sort_unstable_by_key(|&(start, end, typed, name, _)| {
+            let alias = name.starts_with(VARIADIC_ALIAS);
+            (start, alias, !typed, u64::MAX - end, name)
+        });
+        let mut sized_end = 0;
+        for (start, end, typed, name, section_end) in symbols {
+            let variadic = name.starts_with(VARIADIC_ALIAS);
+            match self.functions.last_mut() {
+                Some(last) if last.range.start == start => last.variadic |= variadic,
+                _ if !typed && start < sized_end => {}
+                last => {
+                    if let Some(last) = last {
+                        last.range.end = last.range.end.min(start);
+                    }
+                    sized_end = end;
+                    self.functions.push(Function {
+                        name: name.strip_prefix(VARIADIC_ALIAS).unwrap_or(name),
+                        range: start..if end > start { end } else { section_end },
+                        variadic,
+                    });
+                }
+            }
+        }
+    }
+
+    fn read_notes(&mut self) -> Result<(), Error> {
+        let Some(section) = self.elf.section_by_name(".stacklet.proof") else {
+            return Err(Error::unreadable("the section .stacklet.proof is missing"));
+        };
+        let (words, _) = section.data().map_err(damaged)?.as_chunks::<8>();
+        for record in words.as_chunks::<3>().0 {
+            let [kind, address, bytes] = record.map(u64::from_le_bytes);
+            match kind {
+                // The link has collected this code.
+                _ if self.code_section(address).is_none() => {}
+                1 => _ = self.notes.insert(address, Note::Switch(bytes)),
+                2 => _ = self.entries.insert(address, bytes),
+                3 => _ = self.notes.insert(address, Note::Resume),
+                _ => return Err(damaged(format!("a note of unknown kind {kind}"))),
+            }
+        }
+        Ok(())
+    }
+
+    fn section(&self, address: u64) -> Option<&Section<'a>> {
+        let after = self.sections.partition_point(|s| s.address <= address);
+        let section = &self.sections[after.checked_sub(1)?];
+        section.range().contains(&address).then_some(section)
+    }
+
+    pub fn code_section(&self, address: u64) -> Option<&Section<'a>> {
+        self.section(address).filter(|section| section.executable)
+    }
+
+    /// The bytes from `address` to the end of its section.
+    pub fn bytes(&self, address: u64) -> &'a [u8] {
+        let tail = |section: &Section<'a>| &section.bytes[(address - section.address) as usize..];
+        self.section(address).map_or(&[], tail)
+    }
+
+    pub fn file_range(&self, address: u64, length: usize) -> Option<Range<usize>> {
+        let section = self.section(address)?;
+        let start = section.file_offset + (address - section.address) as usize;
+        (length <= self.bytes(address).len()).then_some(start..start + length)
+    }
+
+    pub fn word(&self, address: u64) -> Option<u64> {
+        Some(u64::from_le_bytes(*self.bytes(address).first_chunk()?))
+    }
+
+    /// The word at `address`, if the program cannot change it.
+    pub fn constant(&self, address: u64) -> Option<u64> {
+        let section = self.section(address)?;
+        let fixed = !section.writable || section.name.starts_with(".got");
+        self.word(address).filter(|_| fixed)
+    }
+
+    pub fn decoder(&self, address: u64) -> Decoder<'a> {
+        Decoder::with_ip(64, self.bytes(address), address, DecoderOptions::NONE)
+    }
+
+    pub fn instruction(&self, address: u64) -> Instruction {
+        self.decoder(address).decode()
+    }
+
+    pub fn function_index(&self, address: u64) -> Option<usize> {
+        let after = self.functions.partition_point(|f| f.range.start <= address);
+        let index = after.checked_sub(1)?;
+        (address < self.functions[index].range.end).then_some(index)
+    }
+
+    pub fn function(&self, address: u64) -> Option<&Function<'a>> {
+        Some(&self.functions[self.function_index(address)?])
+    }
+
+    /// Whether a function is entered at `address`, as opposed to a label or a cold part.
+    pub fn starts_function(&self, address: u64) -> bool {
+        self.function(address)
+            .is_some_and(|f| f.range.start == address && f.cold_part_of().is_none())
+    }
+}
+
+pub fn damaged(cause: impl std::fmt::Display) -> Error {
+    Error::unreadable(format!("this ELF is truncated or damaged ({cause})"))
+}
+
+pub fn is_untyped(symbol: &object::read::elf::ElfSymbol64<'_, '_, LittleEndian>) -> bool {
+    symbol.elf_symbol().st_type() == elf::STT_NOTYPE
+}
+
+/// Whether an untyped symbol marks the edge of a section, where a function lies only by chance.
+pub fn is_marker(name: &str) -> bool {
+    name.starts_with('_')
+        && (name.ends_with("_start") || name.ends_with("_end"))
+        && name != "_start"
+}
+
+pub fn is_loaded(section: &ElfSection64<'_, '_, LittleEndian>) -> bool {
+    let flags = section.elf_section_header().sh_flags(LittleEndian);
+    flags.contains(elf::SHF_ALLOC)
+}
+
+fn load_sections<'a>(elf: &Elf<'a>) -> Result<Vec<Section<'a>>, Error> {
+    let mut sections = Vec::new();
+    for section in elf.sections().filter(is_loaded) {
+        let Some((offset, size @ 1..)) = section.file_range() else {
+            continue;
+        };
+        // The slack keeps the end of any instruction from wrapping.
+        if section
+            .address()
+            .checked_add(size)
+            .is_none_or(|end| end > u64::MAX - 64)
+        {
+            return Err(damaged("a section passes the end of memory"));
+        }
+        let flags = section.elf_section_header().sh_flags(LittleEndian);
+        sections.push(Section {
+            name: section.name().map_err(damaged)?,
+            address: section.address(),
+            bytes: section.data().map_err(damaged)?,
+            executable: flags.contains(elf::SHF_EXECINSTR),
+            writable: flags.contains(elf::SHF_WRITE),
+            file_offset: offset as usize,
+        });
+    }
+    sections.sort_by_key(|section| section.address);
+    if sections.is_sorted_by(|a, b| a.range().end <= b.address) {
+        Ok(sections)
+    } else {
+        Err(damaged("two sections overlap"))
+    }
+}
+
+fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
+    let symbols: HashMap<&str, u64> = (elf.symbols().filter(|symbol| !symbol.is_undefined()))
+        .filter_map(|symbol| Some((symbol.name().ok()?, symbol.address())))
+        .filter(|(name, _)| name.starts_with("__"))
+        .collect();
+    let optional = |name| symbols.get(name).copied();
+    let required = |name| {
+        let cause = || format!("this ELF was not linked by Stacklet: it has no symbol `{name}`");
+        optional(name).ok_or_else(|| Error::unreadable(cause()))
+    };
+    Ok(Runtime {
+        reserve: required("__stacklet_reserve")?,
+        morestack: required("__morestack")?,
+        large_model: optional("__morestack_large_model"),
+        non_split: optional("__morestack_non_split"),
+        fnptr: optional("__fnptr_morestack"),
+        resume: optional("__stacklet_resume"),
+        large_stack: optional("__stacklet_large_stack"),
+        argument_bytes: optional("__stacklet_argument_bytes"),
+        text: required("__stacklet_text_start")?..required("__stacklet_text_end")?,
+        thunks: required("__stacklet_thunks_start")?..required("__stacklet_thunks_end")?,
+    })
+}

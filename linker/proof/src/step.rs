@@ -1,0 +1,446 @@
+//! What one instruction does to the state, and what a branch learns from the flags.
+
+use iced_x86::{ConditionCode, Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register};
+
+use crate::frame::{Alloca, Callee, Cause, Frame, Prologue, Use};
+use crate::image::Image;
+use crate::pointers::Pointers;
+use crate::value::{Comparison, Cover, Operand, Origin, Place, State, Value};
+
+/// Where compilers look for the limit, from the `fs` base.
+pub const LIMIT: u64 = 0x70;
+/// How far below `rsp` a function may keep data.
+const RED_ZONE: i64 = 128;
+
+/// One instruction, with the state before it and the frame that collects what it shows.
+pub struct Step<'a> {
+    pub image: &'a Image<'a>,
+    pub pointers: &'a Pointers,
+    pub instruction: &'a Instruction,
+    pub state: &'a mut State,
+    pub frame: &'a mut Frame,
+}
+
+impl Step<'_> {
+    /// Applies all but the transfer of control, which is left to the caller.
+    pub fn execute(&mut self, info: &InstructionInfo) {
+        self.watch_scratch_registers(info);
+        self.watch_memory();
+        let instruction = self.instruction;
+        if instruction.rflags_modified() != 0 {
+            self.state.flags = None;
+        }
+        let wide = instruction.op0_register().is_gpr64();
+        match (
+            instruction.mnemonic(),
+            instruction.stack_pointer_increment(),
+        ) {
+            (Mnemonic::Call | Mnemonic::Ret | Mnemonic::Iretq | Mnemonic::Jmp, _) => {}
+            (Mnemonic::Push, -8) => {
+                let value = self.operand(0);
+                self.set_sp(self.state.sp.offset(-8));
+                self.state.store(self.state.sp, 8, value);
+            }
+            (Mnemonic::Pop, 8) => {
+                let value = self.pop();
+                self.assign(0, value);
+            }
+            (Mnemonic::Leave, _) => {
+                self.write(Register::RSP, self.state.get(Register::RBP));
+                let value = self.pop();
+                self.state.set(Register::RBP, value);
+            }
+            (Mnemonic::Mov, _) => self.assign(0, self.operand(1)),
+            (Mnemonic::Lea, _) if wide => self.assign(0, self.address()),
+            (Mnemonic::Xchg, _) => {
+                let (first, second) = (self.operand(0), self.operand(1));
+                self.assign(0, second);
+                self.assign(1, first);
+            }
+            (Mnemonic::Xor, _) if instruction.op0_register() == instruction.op1_register() => {
+                let both = instruction.op0_kind() == instruction.op1_kind();
+                self.assign(
+                    0,
+                    if both {
+                        Value::Constant(0)
+                    } else {
+                        Value::Unknown
+                    },
+                );
+            }
+            (Mnemonic::Add | Mnemonic::Sub | Mnemonic::And, _) if wide => {
+                let value = self.arithmetic();
+                self.assign(0, value);
+            }
+            (Mnemonic::Cmp, _) => self.compare(),
+            (_, increment) => self.forget_results(info, increment),
+        }
+    }
+
+    /// Notes that the stack is in use down to `place`, where `callee` takes over.
+    pub fn record(&mut self, place: Place, callee: Callee) {
+        let callee = match place.origin {
+            Origin::Foreign(_) if place.most >= 0 && callee == Callee::None => return,
+            Origin::Foreign(_) => Callee::Unbounded(Cause::Foreign),
+            _ if place.dynamic => Callee::Unbounded(Cause::Dynamic),
+            _ => callee,
+        };
+        let (address, cover) = (self.instruction.ip(), self.state.cover);
+        // Of a run of pushes, only the last matters.
+        self.frame.uses.pop_if(|last| {
+            (last.callee, last.cover, last.place.origin) == (Callee::None, cover, place.origin)
+                && last.place.hull(place)
+                    == Place {
+                        most: last.place.most,
+                        ..place
+                    }
+        });
+        self.frame.uses.push(Use {
+            address,
+            place,
+            cover,
+            callee,
+        });
+    }
+
+    pub fn operand(&self, index: u32) -> Value {
+        let instruction = self.instruction;
+        match instruction.op_kind(index) {
+            OpKind::Register => self.state.get(instruction.op_register(index)),
+            OpKind::Memory if instruction.memory_size().size() != 8 => Value::Unknown,
+            OpKind::Memory => match self.address() {
+                Value::Stack(place) => self.state.load(place),
+                Value::InTable(table) => Value::FromTable(table),
+                Value::Constant(address) => self
+                    .image
+                    .constant(address)
+                    .map_or(Value::Unknown, Value::Constant),
+                _ => Value::Unknown,
+            },
+            _ => instruction
+                .try_immediate(index)
+                .map_or(Value::Unknown, Value::Constant),
+        }
+    }
+
+    /// The address of the memory operand.
+    fn address(&self) -> Value {
+        let instruction = self.instruction;
+        if matches!(instruction.segment_prefix(), Register::FS | Register::GS) {
+            return Value::Unknown;
+        }
+        let displacement = Value::Constant(instruction.memory_displacement64());
+        let base = match instruction.memory_base() {
+            Register::None | Register::RIP => displacement,
+            base => self.add(self.state.get(base), displacement),
+        };
+        match (instruction.memory_index(), instruction.memory_index_scale()) {
+            (Register::None, _) => base,
+            (index, 1) if base == Value::Unknown => self.add(self.state.get(index), base),
+            _ => self.add(base, Value::Unknown),
+        }
+    }
+
+    fn add(&self, a: Value, b: Value) -> Value {
+        let is_table = |address| self.pointers.tables.contains_key(&address);
+        match (a, b) {
+            (Value::Constant(a), Value::Constant(b)) => Value::Constant(a.wrapping_add(b)),
+            (Value::Constant(n), other) | (other, Value::Constant(n)) => match other {
+                Value::Stack(place) => Value::Stack(place.offset(n as i64)),
+                Value::Requested(offset) => Value::Requested(offset.saturating_add(n as i64)),
+                Value::InTable(_) if n == 0 => other,
+                _ if n != 0 && is_table(n) => Value::InTable(n),
+                _ => Value::Unknown,
+            },
+            _ => Value::Unknown,
+        }
+    }
+
+    fn arithmetic(&mut self) -> Value {
+        match (
+            self.instruction.mnemonic(),
+            self.operand(0),
+            self.operand(1),
+        ) {
+            (Mnemonic::Sub, a, Value::Constant(n)) => {
+                self.add(a, Value::Constant(n.wrapping_neg()))
+            }
+            (Mnemonic::Sub, Value::Stack(_), Value::Stack(_)) => Value::Unknown,
+            (Mnemonic::Sub, Value::Stack(place), _) => self.state.start_request(place),
+            (Mnemonic::And, Value::Stack(place), Value::Constant(mask))
+                if (mask as i64) < 0
+                    && mask != 1 << 63
+                    && mask.wrapping_neg().is_power_of_two() =>
+            {
+                Value::Stack(place.align(mask.wrapping_neg() as i64))
+            }
+            (Mnemonic::And, Value::Requested(_), _) => {
+                let from = self
+                    .state
+                    .request
+                    .map_or(self.state.sp, |request| request.from);
+                self.state.start_request(from)
+            }
+            (Mnemonic::Add, a, b) => match self.add(a, b) {
+                Value::Unknown if self.instruction.op0_register() == Register::RSP => {
+                    Value::Stack(self.state.sp.unbounded())
+                }
+                sum => sum,
+            },
+            _ => Value::Unknown,
+        }
+    }
+
+    fn pop(&mut self) -> Value {
+        let value = self.state.load(self.state.sp);
+        self.state.store(self.state.sp, 8, Value::Unknown);
+        self.state.sp = self.state.sp.offset(8);
+        value
+    }
+
+    fn assign(&mut self, index: u32, value: Value) {
+        let instruction = self.instruction;
+        if instruction.op_kind(index) == OpKind::Register {
+            return self.write(instruction.op_register(index), value);
+        }
+        if let Value::Stack(place) = self.address() {
+            // Any other constant is of no use, and may be a variable that a callee changes.
+            let value = match value {
+                Value::Constant(n) if !self.pointers.tables.contains_key(&n) => Value::Unknown,
+                _ => value,
+            };
+            let bytes = instruction.memory_size().size() as i64;
+            self.state.store(place, bytes, value);
+        }
+    }
+
+    fn write(&mut self, register: Register, value: Value) {
+        let value = match value {
+            _ if register.is_gpr64() => value,
+            Value::Constant(n) if register.is_gpr32() => Value::Constant(u64::from(n as u32)),
+            _ => Value::Unknown,
+        };
+        if register.full_register() == Register::RSP {
+            let place = self.as_stack_pointer(value);
+            return self.set_sp(place);
+        }
+        if let Value::Stack(place) = value {
+            // A prologue computes `rsp - frame` only to compare it.
+            let next = self.instruction.next_ip();
+            if register != Register::R11 || limit_operand(&self.image.instruction(next)).is_none() {
+                self.point_at(place);
+            }
+        }
+        self.state.set(register, value);
+    }
+
+    fn as_stack_pointer(&mut self, value: Value) -> Place {
+        match (value, self.state.request) {
+            (Value::Stack(place), _) => place,
+            (Value::Requested(offset), Some(request)) => {
+                let Some(floor) = request.floor else {
+                    return request.from.unbounded();
+                };
+                let (compare, wraps) = (request.compare, !request.below);
+                self.frame.allocas.push(Alloca { compare, wraps });
+                request.from.above_limit(floor).offset(offset)
+            }
+            _ => Place::top_of(Origin::Foreign(self.instruction.ip())),
+        }
+    }
+
+    fn set_sp(&mut self, place: Place) {
+        let old = std::mem::replace(&mut self.state.sp, place);
+        let rises = place.most > old.most && place.origin == old.origin && !place.dynamic;
+        if !rises {
+            self.record(place, Callee::None);
+        }
+    }
+
+    /// Notes a pointer to `place`, through which the code may reach any byte of that object.
+    fn point_at(&mut self, place: Place) {
+        if place.origin == Origin::Entry && place.most >= 0 {
+            self.frame.arguments = u64::MAX;
+        }
+        // An address beyond the red zone is biased by an index, and is not itself used.
+        self.reach(place, RED_ZONE);
+    }
+
+    /// Notes a use of `place` if it is below `rsp`, by no more than `at_most`.
+    fn reach(&mut self, place: Place, at_most: i64) {
+        let sp = self.state.sp;
+        if place.origin == sp.origin && place.most < sp.most {
+            let below = sp.most.saturating_sub(place.most).min(at_most);
+            self.record(sp.offset(-below), Callee::None);
+        }
+    }
+
+    fn watch_memory(&mut self) {
+        let instruction = self.instruction;
+        let displacement = instruction.memory_displacement64() as i64;
+        let (base, index) = (instruction.memory_base(), instruction.memory_index());
+        let place = match (self.state.get(base), self.state.get(index)) {
+            _ if instruction.mnemonic() == Mnemonic::Nop => return,
+            (Value::Stack(place), _) | (_, Value::Stack(place)) => place.offset(displacement),
+            _ => return,
+        };
+        if index != Register::None {
+            // The index may carry the address into the arguments, wherever it starts.
+            self.frame.arguments = u64::MAX;
+            self.point_at(place);
+        } else if instruction.mnemonic() != Mnemonic::Lea {
+            self.reach(place, i64::MAX);
+            if place.origin == Origin::Entry && place.most >= 8 {
+                let end = place.most as u64 - 8 + instruction.memory_size().size() as u64;
+                self.frame.arguments = self.frame.arguments.max(end);
+            }
+        }
+    }
+
+    fn watch_scratch_registers(&mut self, info: &InstructionInfo) {
+        let scratch = info.used_registers().iter().filter_map(|used| {
+            let index = [Register::R10, Register::R11]
+                .iter()
+                .position(|&register| register == used.register().full_register())?;
+            Some((index, used.access()))
+        });
+        for (index, access) in scratch.clone() {
+            if matches!(access, OpAccess::Read | OpAccess::ReadWrite) {
+                self.frame.static_chain |= index == 0 && self.state.incoming_r10;
+                self.frame.keeps_scratch |= self.state.stale[index];
+            }
+        }
+        for (index, _) in scratch.filter(|&(_, access)| is_write(access)) {
+            self.state.incoming_r10 &= index != 0;
+            self.state.stale[index] = false;
+        }
+    }
+
+    /// For an instruction that the proof has no rule for.
+    fn forget_results(&mut self, info: &InstructionInfo, increment: i32) {
+        for used in info
+            .used_registers()
+            .iter()
+            .filter(|used| is_write(used.access()))
+        {
+            if used.register() != Register::RSP || increment == 0 {
+                self.write(used.register(), Value::Unknown);
+            }
+        }
+        if self.instruction.mnemonic() == Mnemonic::Enter {
+            self.state
+                .set(Register::RBP, Value::Stack(self.state.sp.offset(-8)));
+        }
+        if increment != 0 {
+            self.set_sp(self.state.sp.offset(increment.into()));
+        }
+        if self.instruction.op0_kind() == OpKind::Memory && is_write(info.op0_access()) {
+            self.assign(0, Value::Unknown);
+        }
+    }
+
+    fn compare(&mut self) {
+        let instruction = self.instruction;
+        let is_sp = |&index: &u32| instruction.op_register(index) == Register::RSP;
+        let (with, index) = match (limit_operand(instruction), (0..2).find(is_sp)) {
+            (Some(index), _) => (Operand::Limit, 1 - index),
+            (None, Some(index)) => (Operand::StackPointer, 1 - index),
+            (None, None) => return,
+        };
+        let register = instruction.op_register(index);
+        if register.is_gpr64() && self.state.get(register) == Value::Unknown {
+            let request = self.state.start_request(self.state.sp);
+            self.state.set(register, request);
+        }
+        self.state.flags = Some(Comparison {
+            address: instruction.ip(),
+            value: self.operand(index),
+            with,
+            swapped: index == 1,
+        });
+    }
+
+    /// Adds what follows from this conditional branch being `taken`, or not.
+    pub fn learn(&mut self, taken: bool) {
+        use ConditionCode::{a, ae, b, be, e, g, ge, l, le, ne};
+        let Some(flags) = self.state.flags else {
+            return;
+        };
+        let condition = self.instruction.condition_code();
+        let (at_least, at_most) = match (condition, taken) {
+            (a | ae | g | ge, true) | (b | be | l | le, false) => (!flags.swapped, flags.swapped),
+            (a | ae | g | ge, false) | (b | be | l | le, true) => (flags.swapped, !flags.swapped),
+            (e, true) | (ne, false) => (true, true),
+            _ => return,
+        };
+        let signed = matches!(condition, g | ge | l | le);
+        let state = &mut *self.state;
+        match (flags.with, flags.value, &mut state.request) {
+            (Operand::Limit, Value::Stack(place), _) if at_least => self.pass(place, flags.address),
+            (Operand::Limit, Value::Requested(offset), Some(request)) if at_least => {
+                // Once it is known to be above the limit, a small offset cannot wrap it.
+                if offset == 0 || request.floor.is_some() {
+                    request.floor = request.floor.max(Some(offset.saturating_neg()));
+                    request.compare = flags.address;
+                    request.below &= !signed;
+                }
+            }
+            (Operand::StackPointer, Value::Requested(0), Some(request)) if at_most && !signed => {
+                request.below = true;
+            }
+            // The exit or the next turn of a loop that probes the stack down to `place`.
+            (Operand::StackPointer, Value::Stack(place), _)
+                if at_most && place.origin == state.sp.origin && !place.dynamic =>
+            {
+                let most = if at_least { place.most } else { state.sp.most };
+                state.sp = Place { most, ..place };
+            }
+            _ => {}
+        }
+    }
+
+    /// Notes that `place` has turned out not to be under the limit.
+    fn pass(&mut self, place: Place, compare: u64) {
+        let state = &mut *self.state;
+        match place.exact() {
+            Some(offset) if place.origin == Origin::Entry && state.sp == Place::ENTRY => {
+                let bytes = offset.saturating_neg();
+                if state.cover.is_none() {
+                    self.frame.prologue = Some(Prologue { compare, bytes });
+                }
+                if state.cover.is_none_or(|cover| cover.bytes < bytes) {
+                    state.cover = Some(Cover {
+                        bytes,
+                        large: false,
+                    });
+                }
+            }
+            // An alloca of a constant size.
+            _ if place.origin == state.sp.origin && !place.dynamic => {
+                let (from, wraps) = (state.sp, place.most > state.sp.most);
+                let requested = state.start_request(from);
+                state.replace(Value::Stack(place), requested);
+                if let Some(request) = &mut state.request {
+                    (request.below, request.floor, request.compare) = (!wraps, Some(0), compare);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Which operand of a comparison is the limit.
+pub fn limit_operand(instruction: &Instruction) -> Option<u32> {
+    let is_limit = instruction.mnemonic() == Mnemonic::Cmp
+        && instruction.segment_prefix() == Register::FS
+        && instruction.memory_base() == Register::None
+        && instruction.memory_index() == Register::None
+        && instruction.memory_displacement64() == LIMIT
+        && instruction.memory_size().size() == 8;
+    is_limit.then(|| u32::from(instruction.op1_kind() == OpKind::Memory))
+}
+
+fn is_write(access: OpAccess) -> bool {
+    use OpAccess::{CondWrite, ReadCondWrite, ReadWrite, Write};
+    matches!(access, Write | CondWrite | ReadWrite | ReadCondWrite)
+}
