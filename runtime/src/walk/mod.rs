@@ -1,0 +1,242 @@
+//! Walks a segmented stack, frame by frame, without allocating.
+//!
+//! A walk follows the compilers' unwind information, which the link step has turned into an
+//! [`UnwindTable`]. So it needs no frame pointers, can start at any instruction, and knows where
+//! each frame's callee-saved registers are kept. Two things are special to split stacks:
+//!
+//! - A function that split was called by `__morestack`, whose `rbp` frame is on the older segment.
+//!   The walk steps over that frame and marks the boundary.
+//! - A frame with alloca blocks returns to `__stacklet_release_blocks`. The walk takes the real
+//!   return address from the frame's oldest block.
+
+#[doc(hidden)]
+pub mod format;
+mod frame;
+mod memory;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use core::marker::PhantomData;
+use core::ops::Range;
+
+pub use frame::{Frame, Registers};
+pub use memory::IsMapped;
+pub use table::UnwindTable;
+
+use crate::Stack;
+use format::{RBP, RIP, Row, RowKind, Save, SaveKind, Saves};
+use memory::Memory;
+
+/// Why a walk has no more frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum End {
+    /// It has seen every frame.
+    Complete,
+    /// The last frame is in code without unwind information, or in no code at all.
+    UnknownCode,
+    /// The last frame leads off the stack, so something has overwritten it.
+    Damaged,
+}
+
+/// The frames of one stack, newest first.
+#[derive(Clone)]
+pub struct Walk<'a> {
+    table: UnwindTable,
+    memory: Memory,
+    next: Result<Registers, End>,
+    is_first: bool,
+    has_crossed: bool,
+    stack: PhantomData<&'a Stack>,
+}
+
+impl<'a> Walk<'a> {
+    /// A walk of `stack` from `registers`. It reads only the stack's segments and blocks, and asks
+    /// `is_mapped` before it follows a link between those, so no damage makes it fault.
+    ///
+    /// # Safety
+    ///
+    /// For `'a`, the frames from `registers` up stay as they are, and the places that `registers`
+    /// names stay valid.
+    pub unsafe fn new(
+        table: UnwindTable,
+        stack: &'a Stack,
+        registers: Registers,
+        is_mapped: IsMapped,
+    ) -> Self {
+        Self {
+            table,
+            memory: Memory::new(stack.current.get(), registers.sp, is_mapped),
+            next: Ok(registers),
+            is_first: true,
+            has_crossed: false,
+            stack: PhantomData,
+        }
+    }
+
+    /// Lets the walk start on a stack that is no segment of the thread's, such as the system stack.
+    ///
+    /// # Safety
+    ///
+    /// `bounds` can be read for `'a`.
+    pub unsafe fn starting_on(mut self, bounds: Range<usize>) -> Self {
+        self.memory.other_stack = bounds;
+        self
+    }
+
+    /// Why the walk has ended, if it has. A collector must see [`End::Complete`].
+    pub fn end(&self) -> Option<End> {
+        self.next.err()
+    }
+
+    /// Skips whole segments until those that remain have at most `bytes`, or only the first is
+    /// left. It takes one step a segment, and returns how many it skipped. Callee-saved registers
+    /// are unknown from there on, until some frame has saved them.
+    pub fn skip_segments(&mut self, bytes: usize) -> usize {
+        let mut skipped = 0;
+        while let Some(segment) = self.memory.segment.filter(|segment| segment.total > bytes) {
+            // See the diagram in `morestack.s`.
+            let fp = segment.entered_from.get();
+            let pc = self.memory.read(fp.wrapping_add(16));
+            let is_older = self.memory.holds(fp) && !segment.contains(fp);
+            let (Some(pc), Ok(_), true) = (pc, self.next, is_older) else {
+                break;
+            };
+            let caller = Registers::in_call(pc, fp + 24).kept_at(RBP as u16, fp as *mut usize);
+            self.next = self.arrive(caller, fp + 16).ok_or(End::Damaged);
+            skipped += 1;
+        }
+        skipped
+    }
+
+    /// The registers of the caller of the frame that has `registers`.
+    fn step(&mut self, registers: &Registers, row: &Row, saves: &Saves) -> Result<Registers, End> {
+        if row.kind == RowKind::Outermost {
+            return Err(End::Complete);
+        }
+        let base = registers.value(row.cfa_register.into());
+        let mut cfa = base
+            .ok_or(End::UnknownCode)?
+            .wrapping_add_signed(row.cfa_offset as isize);
+        if row.kind == RowKind::Indirect {
+            cfa = self.memory.read(cfa).ok_or(End::Damaged)?;
+        }
+        let bounds = self.memory.bounds(registers.sp).unwrap_or_default();
+        // Only `__stacklet_resume` and its like have no return address on the stack.
+        let least = registers.sp + usize::from(!registers.is_interrupted);
+        if (bounds.start..least).contains(&cfa) && !bounds.is_empty() {
+            return Err(End::Damaged);
+        }
+
+        let mut caller = registers.of_caller(cfa, saves[RBP].kind == SaveKind::InRegister);
+        for (column, save) in saves.iter().enumerate() {
+            let register = usize::from(save.register);
+            let from = match save.kind {
+                SaveKind::Lost => continue,
+                SaveKind::InRegister => {
+                    caller.places[column] = registers.places[register];
+                    continue;
+                }
+                SaveKind::AtCfa => cfa,
+                SaveKind::AtRegister => registers.value(register).ok_or(End::UnknownCode)?,
+            };
+            let place = from.wrapping_add_signed(save.offset.into());
+            // Compilers do not note that an epilogue has popped a register.
+            let is_popped = column != RIP && (bounds.start..registers.sp).contains(&place);
+            caller.places[column] = match self.memory.holds(place) {
+                true if is_popped && registers.places[column] != 0 => registers.places[column],
+                true => place,
+                false => return Err(self.end_at(cfa)),
+            };
+        }
+        let slot = core::mem::take(&mut caller.places[RIP]);
+        if slot == 0 {
+            return Err(End::UnknownCode);
+        }
+        // SAFETY: the slot is on the stack, or is one of the places that `new` was promised.
+        caller.pc = unsafe { (slot as *const usize).read() };
+        if caller.pc == 0 && self.end_at(cfa) == End::Complete {
+            return Err(End::Complete);
+        }
+        self.arrive(caller, slot).ok_or(End::Damaged)
+    }
+
+    /// What it means that a frame with this `cfa` has no caller. That is in order only at the very
+    /// top of a first segment.
+    fn end_at(&self, cfa: usize) -> End {
+        let first = self.memory.segment.filter(|segment| segment.prev.is_none());
+        match first {
+            Some(first) if cfa.abs_diff(first.top()) <= 16 => End::Complete,
+            _ => End::Damaged,
+        }
+    }
+
+    /// Moves on to `caller`, whose return address was in `slot`.
+    fn arrive(&mut self, mut caller: Registers, slot: usize) -> Option<Registers> {
+        if !self.memory.other_stack.contains(&caller.sp) {
+            self.memory.other_stack = 0..0;
+            if !self.memory.is_on_segment(caller.sp) {
+                self.memory.leave_segment();
+                self.has_crossed = true;
+                self.memory.is_on_segment(caller.sp).then_some(())?;
+            }
+        }
+        if caller.pc == self.table.release_blocks() {
+            caller.pc = self.memory.diverted_from(slot)?;
+        }
+        Some(caller)
+    }
+
+    /// See [`Frame::instruction`].
+    fn instruction(&self, registers: &Registers) -> usize {
+        if registers.is_interrupted {
+            return registers.pc;
+        }
+        // The call in an invalidated shadow stands where other instructions were, perhaps an
+        // epilogue. The frame is as it was at the stack map.
+        let mut points = self.table.points_near(registers.pc);
+        let invalidated = points.find(|point| point.falls_back_from(registers.pc));
+        invalidated.map_or(registers.pc.wrapping_sub(1), |point| point.address())
+    }
+}
+
+impl<'a> Iterator for Walk<'a> {
+    type Item = Frame<'a>;
+
+    fn next(&mut self) -> Option<Frame<'a>> {
+        loop {
+            let registers = self.next.ok()?;
+            let frame = Frame {
+                table: self.table,
+                registers,
+                instruction: self.instruction(&registers),
+                is_after_boundary: self.has_crossed,
+                bounds: self.memory.bounds(registers.sp).unwrap_or_default(),
+                stack: PhantomData,
+            };
+            let rules = self.table.row(frame.instruction);
+            let is_first = core::mem::take(&mut self.is_first);
+            let is_hidden = !is_first && rules.is_some_and(|(row, _)| row.kind == RowKind::Split);
+            self.has_crossed &= is_hidden;
+            self.next = match rules {
+                Some((row, saves)) => self.step(&registers, row, saves),
+                None if registers.is_interrupted => self.step_from_wild_call(&registers),
+                None => Err(End::UnknownCode),
+            };
+            if !is_hidden {
+                return Some(frame);
+            }
+        }
+    }
+}
+
+impl Walk<'_> {
+    /// A thread outside all known code has most likely just called a bad pointer, or a routine in
+    /// assembly that has no frame. That guess stands if it leads to known code.
+    fn step_from_wild_call(&mut self, registers: &Registers) -> Result<Registers, End> {
+        let caller = self.step(registers, &Row::AT_ENTRY, &Save::AT_ENTRY);
+        let is_known = |caller: &Registers| self.table.row(caller.pc.wrapping_sub(1)).is_some();
+        caller.ok().filter(is_known).ok_or(End::UnknownCode)
+    }
+}
