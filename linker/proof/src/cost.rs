@@ -4,8 +4,9 @@
 //! longest path in the call graph, which ends at each check.
 
 use crate::frame::{Callee, Cause, Frame, Use};
+use crate::graph::components;
+use crate::place::Origin;
 use crate::program::Program;
-use crate::value::Origin;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Cost {
@@ -88,7 +89,8 @@ impl<'a> Costs<'a> {
             graph.push(edges);
         }
         graph.push(program.pointer_targets().map(to).collect());
-        for component in components(&graph) {
+        let callees = |edges: &Vec<Edge<'_>>| edges.iter().filter_map(|edge| edge.then).collect();
+        for component in components(&graph.iter().map(callees).collect::<Vec<_>>()) {
             costs.settle(&graph, &component);
         }
         costs
@@ -183,46 +185,4 @@ impl<'a> Costs<'a> {
         }
         uses
     }
-}
-
-/// The strongly connected components, callees first: Tarjan's algorithm, without recursion.
-fn components(graph: &[Vec<Edge<'_>>]) -> Vec<Vec<usize>> {
-    const DONE: usize = usize::MAX;
-    let mut components = Vec::new();
-    // For each node, the lowest place in `open` that it is known to reach.
-    let mut low: Vec<Option<usize>> = vec![None; graph.len()];
-    let mut open = Vec::new();
-    for root in 0..graph.len() {
-        let mut path = Vec::new();
-        let mut entering = low[root].is_none().then_some(root);
-        loop {
-            if let Some(node) = entering.take() {
-                low[node] = Some(open.len());
-                path.push((node, open.len(), 0));
-                open.push(node);
-            }
-            let Some((node, position, edge)) = path.last_mut() else {
-                break;
-            };
-            match graph[*node].get(*edge).map(|edge| edge.then) {
-                Some(Some(to)) if low[to].is_none() => entering = Some(to),
-                Some(to) => {
-                    low[*node] = low[*node].min(to.map_or(Some(DONE), |to| low[to]));
-                    *edge += 1;
-                }
-                None => {
-                    if low[*node] == Some(*position) {
-                        let mut component = open.split_off(*position);
-                        component
-                            .iter()
-                            .for_each(|&member| low[member] = Some(DONE));
-                        component.sort_unstable();
-                        components.push(component);
-                    }
-                    path.pop();
-                }
-            }
-        }
-    }
-    components
 }

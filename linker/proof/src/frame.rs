@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::value::{Cover, Place};
+use crate::place::Place;
+use crate::state::Cover;
 
 /// A moment at which a function has the stack in use down to `place`.
 #[derive(Clone, Copy, Debug)]
@@ -94,6 +95,26 @@ pub struct Frame {
 }
 
 impl Frame {
+    /// Adds the calls that may be written into the body at run time, wherever it may be by then.
+    pub fn allow_for_patches(&mut self, patched: Option<u64>) {
+        let callees = patched
+            .map(Callee::Direct)
+            .into_iter()
+            .chain([Callee::Pointer]);
+        let in_body = |used: &&Use| used.cover.is_some() == self.prologue.is_some();
+        let body: Vec<Use> = self.uses.iter().filter(in_body).copied().collect();
+        for callee in callees {
+            self.uses.extend(body.iter().map(|used| {
+                let return_address = if used.callee == Callee::None { -8 } else { 0 };
+                Use {
+                    place: used.place.offset(return_address),
+                    callee,
+                    ..*used
+                }
+            }));
+        }
+    }
+
     /// Adds what was found in another block of the same function.
     pub fn absorb(&mut self, block: Self) {
         self.uses.extend(block.uses);

@@ -56,6 +56,8 @@ pub struct Runtime {
     pub non_split: Option<u64>,
     pub fnptr: Option<u64>,
     pub resume: Option<u64>,
+    /// What a patch point calls once it is patched.
+    pub patched: Option<u64>,
     pub reserve: u64,
     pub large_stack: Option<u64>,
     pub argument_bytes: Option<u64>,
@@ -304,6 +306,7 @@ fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
         non_split: optional("__morestack_non_split"),
         fnptr: optional("__fnptr_morestack"),
         resume: optional("__stacklet_resume"),
+        patched: optional("__stacklet_patched"),
         large_stack: optional("__stacklet_large_stack"),
         argument_bytes: optional("__stacklet_argument_bytes"),
         text: required("__stacklet_text_start")?..required("__stacklet_text_end")?,

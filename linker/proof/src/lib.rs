@@ -8,7 +8,7 @@
 //! |---|---|---|
 //! | 1 | `image` | the code, its symbols, and the runtime's notes on stack switches |
 //! | 2 | `sweep`, `pointers` | branch targets, jump tables, and every pointer to code |
-//! | 3 | `flow`, `step`, `value` | for each function, a `frame`: how deep it goes, and under which check |
+//! | 3 | `flow`, `step`, `state` | for each function, a `frame`: how deep it goes, and under which check |
 //! | 4 | `cost` | for each function, the deepest chain that it starts before any check |
 //! | 5 | `verdict` | whether each such chain fits the place that it is called from |
 //!
@@ -20,17 +20,17 @@ mod cost;
 mod error;
 mod flow;
 mod frame;
+mod graph;
 mod image;
-mod patch;
+mod place;
 mod pointers;
 mod program;
 mod repair;
 mod report;
 mod source;
+mod state;
 mod step;
 mod sweep;
-mod thunks;
-mod value;
 mod verdict;
 
 pub use error::{Error, Refusal};

@@ -54,6 +54,8 @@ pub struct Pointers {
     pub labels: BTreeSet<u64>,
     /// Each run of pointers to code in data, by the address that code knows it under.
     pub tables: HashMap<u64, Vec<u64>>,
+    /// The functions that have stack maps, and so may be patched at run time.
+    pub patchable: HashSet<u64>,
 }
 
 impl Pointers {
@@ -86,7 +88,14 @@ impl Pointers {
         }
 
         sites.sort_unstable_by_key(|site| site.address);
-        let mut pointers = Self::default();
+        let maps = image.elf.section_by_name(".llvm_stackmaps");
+        let listed = maps.iter().flat_map(ObjectSection::relocations);
+        let mut pointers = Self {
+            patchable: listed
+                .filter_map(|(address, _)| image.word(address))
+                .collect(),
+            ..Self::default()
+        };
         let mut table = None;
         for site in sites {
             let target = site.target(image);

@@ -1,6 +1,7 @@
 //! The whole image, with a frame for every place where code is entered.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 
 use iced_x86::InstructionInfoFactory;
 
@@ -77,18 +78,27 @@ impl<'a> Code<'a> {
         })
     }
 
+    /// How many comparisons with the limit the function that holds `entry` has.
+    pub fn checks_in(&self, entry: u64) -> usize {
+        self.parts(entry).map(|part| self.sweep.checks(part)).sum()
+    }
+
     /// The labels whose address is taken, in the function that holds `entry`.
     pub fn labels_of(&self, entry: u64) -> Vec<u64> {
-        let function = self.image.function_index(entry);
-        let cold = function.and_then(|function| self.cold_parts.get(&function).copied());
-        let ranges = function
-            .into_iter()
-            .chain(cold)
-            .map(|f| self.image.functions[f].range.clone());
-        ranges
-            .flat_map(|range| self.pointers.labels.range(range))
+        self.parts(entry)
+            .flat_map(|part| self.pointers.labels.range(part))
             .copied()
             .collect()
+    }
+
+    /// The function that holds `entry`, and its cold part.
+    fn parts(&self, entry: u64) -> impl Iterator<Item = Range<u64>> {
+        let function = self.image.function_index(entry);
+        let cold = function.and_then(|function| self.cold_parts.get(&function).copied());
+        function
+            .into_iter()
+            .chain(cold)
+            .map(|part| self.image.functions[part].range.clone())
     }
 }
 
@@ -113,7 +123,10 @@ impl<'a> Program<'a> {
         let mut info = InstructionInfoFactory::new();
         while let Some(entry) = queue.pop_first() {
             by_entry.insert(entry, frames.len());
-            let frame = Flow::analyse(&code, &mut info, entry);
+            let mut frame = Flow::analyse(&code, &mut info, entry);
+            if code.pointers.patchable.contains(&entry) {
+                frame.allow_for_patches(image.runtime.patched);
+            }
             queue.extend(frame.uses.iter().filter_map(|used| match used.callee {
                 Callee::Direct(target) if !by_entry.contains_key(&target) => Some(target),
                 _ => None,

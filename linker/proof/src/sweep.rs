@@ -1,8 +1,11 @@
 //! One pass over all code in address order, for what `flow` must know before it starts.
 
+use std::ops::Range;
+
 use iced_x86::{Code, FlowControl, Instruction, Mnemonic};
 
 use crate::image::Image;
+use crate::step::limit_operand;
 
 #[derive(Default)]
 pub struct Sweep {
@@ -12,6 +15,8 @@ pub struct Sweep {
     pub addresses: Vec<Instruction>,
     /// For each function of the image, whether it holds any way back to its caller.
     returns: Vec<bool>,
+    /// The addresses of all comparisons with the limit in named functions, sorted.
+    checks: Vec<u64>,
 }
 
 impl Sweep {
@@ -50,8 +55,14 @@ impl Sweep {
         image.function_index(target).is_none_or(|f| self.returns[f])
     }
 
+    /// How many comparisons with the limit the code in `range` was compiled with.
+    pub fn checks(&self, range: Range<u64>) -> usize {
+        let before = |address| self.checks.partition_point(|&check| check < address);
+        before(range.end) - before(range.start)
+    }
+
     /// Notes what is in `range`, and gives its ways out: to an address, or to who knows where.
-    fn scan(&mut self, image: &Image<'_>, range: std::ops::Range<u64>) -> Vec<Option<u64>> {
+    fn scan(&mut self, image: &Image<'_>, range: Range<u64>) -> Vec<Option<u64>> {
         let thunks = image.runtime.thunks == range;
         let mut exits = Vec::new();
         let mut decoder = image.decoder(range.start);
@@ -79,6 +90,13 @@ impl Sweep {
                     Code::Mov_rm64_imm32 if thunks => self.addresses.push(instruction),
                     _ => {}
                 },
+            }
+            // A repair leaves a jump to a thunk, and traps, where a comparison was.
+            let moved_check = flow == FlowControl::UnconditionalBranch
+                && image.runtime.thunks.contains(&target)
+                && image.bytes(instruction.next_ip()).starts_with(&[0xcc; 4]);
+            if !thunks && (moved_check || limit_operand(&instruction).is_some()) {
+                self.checks.push(instruction.ip());
             }
             after_split = flow == FlowControl::Call && image.runtime.splits(target);
             if instruction.mnemonic() != Mnemonic::Nop {

@@ -6,10 +6,10 @@ use crate::cost::{Cost, Costs};
 use crate::error::{Error, Fault, Refusal};
 use crate::frame::{Callee, Cause, Frame, Use};
 use crate::image::{Note, damaged};
+use crate::place::Origin;
 use crate::program::Program;
 use crate::report::{Chain, FixedStack, Link, Report};
 use crate::source::{self, Lines};
-use crate::value::Origin;
 
 /// How many faults a refusal spells out.
 const FAULTS_SHOWN: usize = 8;

@@ -2,106 +2,14 @@
 
 use iced_x86::Register;
 
-/// The stack that an address lies on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Origin {
-    /// The one that the function was entered on. Offsets count from its return address.
-    Entry,
-    /// The one that the instruction at this address switched to, as a note describes it.
-    Switch(u64),
-    /// Whatever the instruction at this address loaded into `rsp`.
-    Foreign(u64),
-}
-
-/// An address on a stack.
-///
-/// It is at most `origin + most`. Unless `dynamic`, it is at least `origin + least` or at least
-/// `limit + floor`: paths that meet may have one bound each, and the proof must satisfy both.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
-    pub origin: Origin,
-    pub most: i64,
-    pub least: Option<i64>,
-    pub floor: Option<i64>,
-    pub dynamic: bool,
-}
-
-impl Place {
-    pub const ENTRY: Self = Self::top_of(Origin::Entry);
-
-    pub const fn top_of(origin: Origin) -> Self {
-        Self {
-            origin,
-            most: 0,
-            least: Some(0),
-            floor: None,
-            dynamic: false,
-        }
-    }
-
-    /// The offset from the origin, if it is the same on every path.
-    pub fn exact(self) -> Option<i64> {
-        (self.least == Some(self.most) && self.floor.is_none()).then_some(self.most)
-    }
-
-    pub fn offset(self, bytes: i64) -> Self {
-        Self {
-            most: self.most.saturating_add(bytes),
-            least: self.least.map(|least| least.saturating_add(bytes)),
-            floor: self.floor.map(|floor| floor.saturating_add(bytes)),
-            ..self
-        }
-    }
-
-    /// Rounded down to a multiple of `alignment`. Stacks are aligned to 8 bytes.
-    pub fn align(self, alignment: i64) -> Self {
-        let lost = alignment - if self.most % 8 == 0 { 8 } else { 1 };
-        Self {
-            most: self.most,
-            ..self.offset(-lost.max(0))
-        }
-    }
-
-    /// Somewhere below, but `floor` or more bytes above the limit.
-    pub fn above_limit(self, floor: i64) -> Self {
-        Self {
-            least: None,
-            floor: Some(floor),
-            dynamic: false,
-            ..self
-        }
-    }
-
-    /// Somewhere below.
-    pub fn unbounded(self) -> Self {
-        Self {
-            least: None,
-            floor: None,
-            dynamic: true,
-            ..self
-        }
-    }
-
-    /// A place that stands for both, which have the same origin.
-    pub fn hull(self, other: Self) -> Self {
-        let lower = |a: Option<i64>, b: Option<i64>| a.into_iter().chain(b).min();
-        let hull = Self {
-            most: self.most.max(other.most),
-            least: lower(self.least, other.least),
-            floor: lower(self.floor, other.floor),
-            ..self
-        };
-        if self.dynamic || other.dynamic {
-            hull.unbounded()
-        } else {
-            hull
-        }
-    }
-}
+use crate::place::Place;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Value {
     Unknown,
+    /// Unknown, but the same as in every other place with this mark. An instruction's address is
+    /// the mark of what it copied.
+    Copy(u64),
     Constant(u64),
     Stack(Place),
     /// The address that the latest alloca asks for, plus so much. See [`Request`].
@@ -118,6 +26,8 @@ pub enum Value {
 pub struct Request {
     /// The stack pointer that the size was taken from.
     pub from: Place,
+    /// The size, if it can be told when it is met again.
+    pub size: Value,
     /// Whether it is known not to lie above that, as it does when the size wraps.
     pub below: bool,
     /// How far above the limit it lies.
@@ -235,14 +145,11 @@ impl State {
     }
 
     /// Starts on a new alloca, and forgets the one before.
-    pub fn start_request(&mut self, from: Place) -> Value {
-        let is_old = |value: &Value| matches!(value, Value::Requested(_));
-        self.slots.retain(|(_, value)| !is_old(value));
-        for value in self.registers.iter_mut().filter(|value| is_old(value)) {
-            *value = Value::Unknown;
-        }
+    pub fn start_request(&mut self, from: Place, size: Value) -> Value {
+        self.replace(|value| matches!(value, Value::Requested(_)), Value::Unknown);
         self.request = Some(Request {
             from,
+            size,
             below: false,
             floor: None,
             compare: 0,
@@ -250,14 +157,22 @@ impl State {
         Value::Requested(0)
     }
 
-    /// Replaces every copy of `old`, other than in `rsp`.
-    pub fn replace(&mut self, old: Value, new: Value) {
+    /// Makes a mark for the instruction at `address`, and forgets the one from its last run.
+    pub fn mark(&mut self, address: u64) -> Value {
+        let mark = Value::Copy(address);
+        self.replace(|value| value == mark, Value::Unknown);
+        self.request.take_if(|request| request.size == mark);
+        mark
+    }
+
+    /// Replaces every value that `is_old`, other than in `rsp`.
+    pub fn replace(&mut self, is_old: impl Fn(Value) -> bool, new: Value) {
         let slots = self.slots.iter_mut().map(|(_, value)| value);
         for value in self
             .registers
             .iter_mut()
             .chain(slots)
-            .filter(|value| **value == old)
+            .filter(|value| is_old(**value))
         {
             *value = new;
         }

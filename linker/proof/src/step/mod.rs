@@ -1,14 +1,16 @@
-//! What one instruction does to the state, and what a branch learns from the flags.
+//! What one instruction does to the state, and what it shows about the frame.
 
-use iced_x86::{ConditionCode, Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register};
+mod compare;
 
-use crate::frame::{Alloca, Callee, Cause, Frame, Prologue, Use};
+use iced_x86::{Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register};
+
+pub use self::compare::{LIMIT, limit_operand};
+use crate::frame::{Alloca, Callee, Cause, Frame, Use};
 use crate::image::Image;
+use crate::place::{Origin, Place};
 use crate::pointers::Pointers;
-use crate::value::{Comparison, Cover, Operand, Origin, Place, State, Value};
+use crate::state::{Request, State, Value};
 
-/// Where compilers look for the limit, from the `fs` base.
-pub const LIMIT: u64 = 0x70;
 /// How far below `rsp` a function may keep data.
 const RED_ZONE: i64 = 128;
 
@@ -17,6 +19,8 @@ pub struct Step<'a> {
     pub image: &'a Image<'a>,
     pub pointers: &'a Pointers,
     pub instruction: &'a Instruction,
+    /// Whether the function checks an alloca, for which copies of its size must be followed.
+    pub has_alloca: bool,
     pub state: &'a mut State,
     pub frame: &'a mut Frame,
 }
@@ -50,7 +54,14 @@ impl Step<'_> {
                 let value = self.pop();
                 self.state.set(Register::RBP, value);
             }
-            (Mnemonic::Mov, _) => self.assign(0, self.operand(1)),
+            (Mnemonic::Mov, _) => {
+                let value = if self.has_alloca {
+                    self.identify(1)
+                } else {
+                    self.operand(1)
+                };
+                self.assign(0, value);
+            }
             (Mnemonic::Lea, _) if wide => self.assign(0, self.address()),
             (Mnemonic::Xchg, _) => {
                 let (first, second) = (self.operand(0), self.operand(1));
@@ -88,12 +99,7 @@ impl Step<'_> {
         let (address, cover) = (self.instruction.ip(), self.state.cover);
         // Of a run of pushes, only the last matters.
         self.frame.uses.pop_if(|last| {
-            (last.callee, last.cover, last.place.origin) == (Callee::None, cover, place.origin)
-                && last.place.hull(place)
-                    == Place {
-                        most: last.place.most,
-                        ..place
-                    }
+            (last.callee, last.cover) == (Callee::None, cover) && last.place.is_within(place)
         });
         self.frame.uses.push(Use {
             address,
@@ -123,6 +129,22 @@ impl Step<'_> {
         }
     }
 
+    /// An operand, which is given a mark if it is a word of unknown value.
+    fn identify(&mut self, index: u32) -> Value {
+        let instruction = self.instruction;
+        let is_word = instruction.op_register(index).is_gpr64()
+            || (instruction.op_kind(index) == OpKind::Memory
+                && instruction.memory_size().size() == 8);
+        match self.operand(index) {
+            Value::Unknown if is_word => {
+                let mark = self.state.mark(instruction.ip());
+                self.assign(index, mark);
+                mark
+            }
+            value => value,
+        }
+    }
+
     /// The address of the memory operand.
     fn address(&self) -> Value {
         let instruction = self.instruction;
@@ -136,7 +158,9 @@ impl Step<'_> {
         };
         match (instruction.memory_index(), instruction.memory_index_scale()) {
             (Register::None, _) => base,
-            (index, 1) if base == Value::Unknown => self.add(self.state.get(index), base),
+            (index, 1) if matches!(base, Value::Unknown | Value::Copy(_)) => {
+                self.add(self.state.get(index), base)
+            }
             _ => self.add(base, Value::Unknown),
         }
     }
@@ -157,6 +181,9 @@ impl Step<'_> {
     }
 
     fn arithmetic(&mut self) -> Value {
+        if self.takes_requested_size() {
+            return Value::Requested(0);
+        }
         match (
             self.instruction.mnemonic(),
             self.operand(0),
@@ -166,7 +193,10 @@ impl Step<'_> {
                 self.add(a, Value::Constant(n.wrapping_neg()))
             }
             (Mnemonic::Sub, Value::Stack(_), Value::Stack(_)) => Value::Unknown,
-            (Mnemonic::Sub, Value::Stack(place), _) => self.state.start_request(place),
+            (Mnemonic::Sub, Value::Stack(place), _) => {
+                let size = self.identify(1);
+                self.state.start_request(place, size)
+            }
             (Mnemonic::And, Value::Stack(place), Value::Constant(mask))
                 if (mask as i64) < 0
                     && mask != 1 << 63
@@ -179,7 +209,7 @@ impl Step<'_> {
                     .state
                     .request
                     .map_or(self.state.sp, |request| request.from);
-                self.state.start_request(from)
+                self.state.start_request(from, Value::Unknown)
             }
             (Mnemonic::Add, a, b) => match self.add(a, b) {
                 Value::Unknown if self.instruction.op0_register() == Register::RSP => {
@@ -189,6 +219,22 @@ impl Step<'_> {
             },
             _ => Value::Unknown,
         }
+    }
+
+    /// Whether this lowers `rsp` by the size that was just checked, as gcc does below -O2.
+    fn takes_requested_size(&self) -> bool {
+        let is_ours = |request: &Request| request.floor.is_some() && request.from == self.state.sp;
+        let Some(request) = self.state.request.filter(is_ours) else {
+            return false;
+        };
+        let size = match (self.instruction.mnemonic(), self.operand(1)) {
+            (Mnemonic::Sub, size) => size,
+            (Mnemonic::Add, Value::Constant(n)) => Value::Constant(n.wrapping_neg()),
+            _ => Value::Unknown,
+        };
+        self.instruction.op0_register() == Register::RSP
+            && size != Value::Unknown
+            && size == request.size
     }
 
     fn pop(&mut self) -> Value {
@@ -243,6 +289,11 @@ impl Step<'_> {
                 };
                 let (compare, wraps) = (request.compare, !request.below);
                 self.frame.allocas.push(Alloca { compare, wraps });
+                // The check allows for the size once.
+                self.state.request = Some(Request {
+                    size: Value::Unknown,
+                    ..request
+                });
                 request.from.above_limit(floor).offset(offset)
             }
             _ => Place::top_of(Origin::Foreign(self.instruction.ip())),
@@ -251,8 +302,7 @@ impl Step<'_> {
 
     fn set_sp(&mut self, place: Place) {
         let old = std::mem::replace(&mut self.state.sp, place);
-        let rises = place.most > old.most && place.origin == old.origin && !place.dynamic;
-        if !rises {
+        if !place.is_within(old) {
             self.record(place, Callee::None);
         }
     }
@@ -338,106 +388,6 @@ impl Step<'_> {
             self.assign(0, Value::Unknown);
         }
     }
-
-    fn compare(&mut self) {
-        let instruction = self.instruction;
-        let is_sp = |&index: &u32| instruction.op_register(index) == Register::RSP;
-        let (with, index) = match (limit_operand(instruction), (0..2).find(is_sp)) {
-            (Some(index), _) => (Operand::Limit, 1 - index),
-            (None, Some(index)) => (Operand::StackPointer, 1 - index),
-            (None, None) => return,
-        };
-        let register = instruction.op_register(index);
-        if register.is_gpr64() && self.state.get(register) == Value::Unknown {
-            let request = self.state.start_request(self.state.sp);
-            self.state.set(register, request);
-        }
-        self.state.flags = Some(Comparison {
-            address: instruction.ip(),
-            value: self.operand(index),
-            with,
-            swapped: index == 1,
-        });
-    }
-
-    /// Adds what follows from this conditional branch being `taken`, or not.
-    pub fn learn(&mut self, taken: bool) {
-        use ConditionCode::{a, ae, b, be, e, g, ge, l, le, ne};
-        let Some(flags) = self.state.flags else {
-            return;
-        };
-        let condition = self.instruction.condition_code();
-        let (at_least, at_most) = match (condition, taken) {
-            (a | ae | g | ge, true) | (b | be | l | le, false) => (!flags.swapped, flags.swapped),
-            (a | ae | g | ge, false) | (b | be | l | le, true) => (flags.swapped, !flags.swapped),
-            (e, true) | (ne, false) => (true, true),
-            _ => return,
-        };
-        let signed = matches!(condition, g | ge | l | le);
-        let state = &mut *self.state;
-        match (flags.with, flags.value, &mut state.request) {
-            (Operand::Limit, Value::Stack(place), _) if at_least => self.pass(place, flags.address),
-            (Operand::Limit, Value::Requested(offset), Some(request)) if at_least => {
-                // Once it is known to be above the limit, a small offset cannot wrap it.
-                if offset == 0 || request.floor.is_some() {
-                    request.floor = request.floor.max(Some(offset.saturating_neg()));
-                    request.compare = flags.address;
-                    request.below &= !signed;
-                }
-            }
-            (Operand::StackPointer, Value::Requested(0), Some(request)) if at_most && !signed => {
-                request.below = true;
-            }
-            // The exit or the next turn of a loop that probes the stack down to `place`.
-            (Operand::StackPointer, Value::Stack(place), _)
-                if at_most && place.origin == state.sp.origin && !place.dynamic =>
-            {
-                let most = if at_least { place.most } else { state.sp.most };
-                state.sp = Place { most, ..place };
-            }
-            _ => {}
-        }
-    }
-
-    /// Notes that `place` has turned out not to be under the limit.
-    fn pass(&mut self, place: Place, compare: u64) {
-        let state = &mut *self.state;
-        match place.exact() {
-            Some(offset) if place.origin == Origin::Entry && state.sp == Place::ENTRY => {
-                let bytes = offset.saturating_neg();
-                if state.cover.is_none() {
-                    self.frame.prologue = Some(Prologue { compare, bytes });
-                }
-                if state.cover.is_none_or(|cover| cover.bytes < bytes) {
-                    state.cover = Some(Cover {
-                        bytes,
-                        large: false,
-                    });
-                }
-            }
-            // An alloca of a constant size.
-            _ if place.origin == state.sp.origin && !place.dynamic => {
-                let (from, wraps) = (state.sp, place.most > state.sp.most);
-                let requested = state.start_request(from);
-                state.replace(Value::Stack(place), requested);
-                if let Some(request) = &mut state.request {
-                    (request.below, request.floor, request.compare) = (!wraps, Some(0), compare);
-                }
-            }
-            _ => {}
-        }
-    }
-}
-
-/// Which operand of a comparison is the limit.
-pub fn limit_operand(instruction: &Instruction) -> Option<u32> {
-    let is_limit = instruction.mnemonic() == Mnemonic::Cmp
-        && instruction.segment_prefix() == Register::FS
-        && instruction.memory_base() == Register::None
-        && instruction.memory_index() == Register::None
-        && instruction.memory_displacement64() == LIMIT
-        && instruction.memory_size().size() == 8;
-    is_limit.then(|| u32::from(instruction.op1_kind() == OpKind::Memory))
 }
 
 fn is_write(access: OpAccess) -> bool {

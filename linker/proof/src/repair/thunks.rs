@@ -4,8 +4,8 @@
 
 use iced_x86::{ConditionCode, Instruction, Register};
 
+use super::patch::{INT3, JMP};
 use crate::image::Image;
-use crate::patch::{INT3, JMP};
 use crate::step::LIMIT;
 
 const CALL: &[u8] = &[0xe8];

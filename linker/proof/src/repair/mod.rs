@@ -8,18 +8,22 @@
 //! | An alloca, with what is pushed after it | its comparison moves to a thunk that is stricter |
 //! | A long jump | it ends in `__stacklet_resume` |
 
+mod calls;
+mod checks;
+mod elide;
+mod patch;
+mod thunks;
+
 use std::collections::HashMap;
-use std::ops::Range;
 
-use iced_x86::{Code, Instruction, Register};
-
+use self::calls::redirectable;
+use self::patch::{INT3, Patches};
+use self::thunks::{Entrance, Thunks};
 use crate::cost::{Cost, Costs};
 use crate::flow::LARGE_FRAME;
 use crate::frame::{Callee, Frame, Use};
-use crate::patch::{INT3, JMP_BYTES, Patches, is_far_reaching};
+use crate::place::Origin;
 use crate::program::Program;
-use crate::thunks::{Arguments, Entrance, Guard, Thunks, is_movable};
-use crate::value::Origin;
 use crate::{Error, Options, verdict};
 
 /// The largest reserve with which a parked thread fits 1,024 bytes. Deeper chains get checks.
@@ -27,10 +31,8 @@ const RESERVE_CAP: i64 = 352;
 /// The most by which a check is raised to spare a call its thunk, and that the large stack is
 /// expected to hold besides what has no bound.
 const MODEST_BYTES: i64 = 1024;
-/// Stack arguments of up to so many bytes are copied without asking what the callee reads.
-const FEW_ARGUMENTS: u64 = 256;
 
-pub fn repair(file: &mut [u8], _options: &Options) -> Result<(), Error> {
+pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
     let program = Program::analyse(file)?;
     Plan::new(&program)
         .make()?
@@ -44,6 +46,9 @@ pub fn repair(file: &mut [u8], _options: &Options) -> Result<(), Error> {
     let reserve = (verdict::reserve_needed(&program, &costs).min(cap) as u64).next_multiple_of(8);
     let mut patches = Patches::default();
     patches.write(program.image().runtime.reserve, &reserve.to_le_bytes());
+    if options.elide_checks {
+        elide::elide_checks(&program, &costs, reserve as i64, &mut patches);
+    }
     patches.locate(program.image())?.apply(file);
     Ok(())
 }
@@ -75,6 +80,7 @@ struct Plan<'a> {
     /// The costs as they will be once all is repaired.
     costs: Costs<'a>,
     check_cost: i64,
+    pointer_cost: i64,
     cap: i64,
     /// The calls from unchecked variadic functions that get thunks, so that those can recurse.
     variadic_calls: Vec<(&'a Frame, &'a Use)>,
@@ -122,6 +128,7 @@ impl<'a> Plan<'a> {
             program,
             costs,
             check_cost,
+            pointer_cost,
             cap: reserve_cap(check_cost),
             variadic_calls,
             thunks: Thunks::new(image),
@@ -167,7 +174,7 @@ impl<'a> Plan<'a> {
         let (mut reach, mut margin) = (0, 0);
         for used in &frame.uses {
             let mut callee = match used.callee {
-                Callee::Pointer => Cost::bounded(self.check_cost),
+                Callee::Pointer => Cost::bounded(self.pointer_cost),
                 callee => self.costs.of(callee),
             };
             let cover = used
@@ -220,170 +227,6 @@ impl<'a> Plan<'a> {
             self.guard_long_jump(run);
         }
     }
-
-    /// Makes the check of `frame` cover `bytes`, on both its paths.
-    fn raise_check(&mut self, frame: &Frame, bytes: i64) -> Option<()> {
-        let image = self.program.image();
-        let (prologue, split) = frame.prologue.zip(frame.split)?;
-        let bytes = immediate(bytes.max(prologue.bytes))?;
-        let mut guard = Guard::read(image, prologue.compare)?;
-
-        let slow_path = self.straight_run(guard.fail..split.call)?;
-        let sets_r10 = slow_path
-            .iter()
-            .rfind(|set| set.op0_register().full_register() == Register::R10);
-        match sets_r10.map(|set| (set.code(), set.next_ip())) {
-            Some((Code::Mov_r32_imm32, end)) => self.patches.write(end - 4, &bytes.to_le_bytes()),
-            // The large model has the bytes of arguments in the upper half.
-            Some((Code::Mov_r64_imm64, end)) => self.patches.write(end - 8, &bytes.to_le_bytes()),
-            _ => {
-                let call = image.instruction(split.call);
-                guard.fail = self.thunks.slow_path(&slow_path, &call, bytes);
-            }
-        }
-        let lea = prologue.compare.wrapping_sub(8);
-        let keeps_slow_path = !image.runtime.thunks.contains(&guard.fail);
-        if image.bytes(lea).starts_with(&[0x4c, 0x8d, 0x9c, 0x24]) && keeps_slow_path {
-            self.patches.write(lea + 4, &(-bytes).to_le_bytes());
-        } else {
-            let thunk = self.thunks.frame_guard(&guard, bytes);
-            self.patches
-                .displace(prologue.compare..guard.compare.next_ip(), thunk);
-        }
-        Some(())
-    }
-
-    fn guard_alloca(&mut self, compare: u64, margin: i64) -> Option<()> {
-        let guard = Guard::read(self.program.image(), compare)?;
-        let thunk = self.thunks.alloca_guard(&guard, immediate(margin)?);
-        self.patches
-            .displace(compare..guard.compare.next_ip(), thunk);
-        Some(())
-    }
-
-    fn guard_long_jump(&mut self, run: &Range<u64>) -> Option<()> {
-        let image = self.program.image();
-        let mut decoder = image.decoder(run.start);
-        let all: Vec<_> = decoder
-            .iter()
-            .take_while(|next| next.ip() < run.end)
-            .collect();
-        let first = all
-            .iter()
-            .rposition(|moved| run.end - moved.ip() >= JMP_BYTES)?;
-        let (jump, moved) = all[first..].split_last()?;
-        if !moved.iter().all(is_movable) || jump.code() != Code::Jmp_rm64 {
-            return None;
-        }
-        let thunk = self.thunks.long_jump(moved, jump, image.runtime.resume?);
-        self.patches.displace(all[first].ip()..run.end, thunk);
-        Some(())
-    }
-
-    /// Sends a direct call through a thunk. Says whether that could be done.
-    fn guard_call(&mut self, caller: &Frame, used: &Use) -> bool {
-        let Some((branch, function)) = redirectable(self.program, used) else {
-            return false;
-        };
-        // The arguments lie in the caller's frame, or for a tail call among its own.
-        let passed = if branch.is_call_near() {
-            Some(used.place.most.saturating_add(8).saturating_neg().max(0) as u64)
-        } else {
-            caller.split.and_then(|split| split.arguments)
-        };
-        let read = self
-            .arguments_read(function, 4)
-            .map(|read| read.max(FEW_ARGUMENTS));
-        let thunk = self.entrance(function, passed.into_iter().chain(read).min());
-        thunk
-            .map(|thunk| self.patches.redirect(&branch, thunk))
-            .is_some()
-    }
-
-    /// Sends all pointers to `function` through one thunk, unless it is as cheap as the thunk.
-    fn guard_pointers(&mut self, function: u64) -> Option<()> {
-        let runtime = &self.program.image().runtime;
-        let cost = self.costs.of(Callee::Direct(function));
-        if !cost.exceeds(self.check_cost) || runtime.text.contains(&function) {
-            return None;
-        }
-        let arguments = self.arguments_read(function, 4);
-        let ordinary = cost.unbounded.is_some()
-            && cost.bytes <= MODEST_BYTES
-            && arguments.is_none_or(|bytes| bytes <= FEW_ARGUMENTS)
-            && !self.program.frame(function)?.static_chain;
-        let thunk = match runtime.fnptr.filter(|_| ordinary) {
-            Some(fnptr) => self.thunks.large_entrance(function, fnptr),
-            None => self.entrance(function, arguments)?,
-        };
-        for &site in self.program.code.pointers.functions.get(&function)? {
-            self.patches.point(site, thunk);
-        }
-        Some(())
-    }
-
-    fn entrance(&mut self, function: u64, arguments: Option<u64>) -> Option<u64> {
-        let runtime = &self.program.image().runtime;
-        let cost = self.costs.of(Callee::Direct(function));
-        let (bytes, non_split) = match cost.unbounded {
-            Some(_) => (cost.bytes, Some(runtime.non_split?)),
-            None => ((cost.bytes - self.check_cost).max(LARGE_FRAME), None),
-        };
-        let entrance = Entrance {
-            function,
-            bytes: immediate(bytes)?,
-            non_split,
-            arguments: match arguments {
-                Some(bytes) => Arguments::Bytes(immediate(bytes.try_into().ok()?)? as u32),
-                None => Arguments::Setting(runtime.argument_bytes?),
-            },
-            static_chain: self.program.frame(function)?.static_chain,
-        };
-        Some(
-            *self
-                .entrances
-                .entry(entrance)
-                .or_insert_with(|| self.thunks.entrance(entrance)),
-        )
-    }
-
-    /// How many bytes of stack arguments a function reads, with up to `hops` of its tail callees.
-    fn arguments_read(&self, function: u64, hops: u32) -> Option<u64> {
-        let frame = self.program.frame(function)?;
-        if let Some(split) = frame.split {
-            return split.arguments;
-        }
-        let own = Some(frame.arguments).filter(|&bytes| bytes != u64::MAX)?;
-        let mut tail_calls = frame.uses.iter().filter(|used| used.place.most >= 0);
-        tail_calls.try_fold(own, |bytes, used| match used.callee {
-            Callee::None => Some(bytes),
-            Callee::Direct(next) => {
-                Some(bytes.max(self.arguments_read(next, hops.checked_sub(1)?)?))
-            }
-            Callee::Pointer | Callee::Unbounded(_) => None,
-        })
-    }
-
-    /// The instructions in `range`, if they fill it and none of them branches.
-    fn straight_run(&self, range: Range<u64>) -> Option<Vec<Instruction>> {
-        let decoder = self.program.image().decoder(range.start);
-        let inside = |next: &Instruction| next.ip() < range.end && is_movable(next);
-        let run: Vec<_> = decoder.into_iter().take_while(inside).collect();
-        (run.last()?.next_ip() == range.end).then_some(run)
-    }
-}
-
-/// The call or jump of a use, and its callee, if a thunk may come between them.
-fn redirectable(program: &Program<'_>, used: &Use) -> Option<(Instruction, u64)> {
-    let image = program.image();
-    let Callee::Direct(callee) = used.callee else {
-        return None;
-    };
-    let branch = image.instruction(used.address);
-    let is_ours =
-        !image.runtime.text.contains(&callee) && !image.runtime.thunks.contains(&used.address);
-    (is_ours && is_far_reaching(&branch) && branch.near_branch_target() == callee)
-        .then_some((branch, callee))
 }
 
 /// `bytes` in whole words, if an instruction can hold that.

@@ -1,0 +1,146 @@
+//! Calls and returns, those of `__morestack` among them.
+
+use std::collections::BTreeSet;
+
+use iced_x86::{Instruction, Mnemonic, Register};
+
+use super::{Flow, Key, LARGE_FRAME, Pending};
+use crate::frame::{Callee, Cause, Split};
+use crate::place::{Origin, Place};
+use crate::state::{Cover, State, Value};
+
+impl Flow<'_> {
+    pub(super) fn call(&mut self, instruction: &Instruction, state: &mut State, end: u64) -> bool {
+        let code = self.code;
+        let runtime = &code.image.runtime;
+        let target = match self.step(instruction, state).operand(0) {
+            _ if instruction.is_call_near() => Some(instruction.near_branch_target()),
+            // Any other target has had its address taken, and so is covered as a pointer.
+            Value::Constant(target) if runtime.text.contains(&target) => Some(target),
+            _ => None,
+        };
+        // The address of an undefined weak function is 0, and a call there faults.
+        let callee = match target {
+            Some(0) => Callee::None,
+            _ => target.map_or(Callee::Pointer, Callee::Direct),
+        };
+        let place = state.sp.offset(-8);
+        self.step(instruction, state).record(place, callee);
+        if let Some(target) = target.filter(|&target| runtime.splits(target)) {
+            self.split(instruction, state, target);
+            return false;
+        }
+        state.clobber();
+        if target.is_some_and(|target| !code.sweep.returns(&code.image, target)) {
+            return false;
+        }
+        // The callee may still never return, and then what follows belongs to another path.
+        let mut next = instruction.next_ip();
+        while next < end && !code.starts_block(next) {
+            match code.image.bytes(next) {
+                [0x90 | 0x66 | 0x0f, ..] => {}
+                _ => return true,
+            }
+            let padding = code.image.instruction(next);
+            if padding.mnemonic() != Mnemonic::Nop {
+                return true;
+            }
+            next = padding.next_ip();
+        }
+        if next < end {
+            self.returns
+                .insert((next, instruction.ip()), self.pending(state));
+        }
+        false
+    }
+
+    /// Goes on where `__morestack` or one of its family calls the body.
+    fn split(&mut self, instruction: &Instruction, state: &mut State, target: u64) {
+        let image = &self.code.image;
+        if state.sp != Place::ENTRY || !image.bytes(instruction.next_ip()).starts_with(&[0xc3]) {
+            return self.end(instruction, state, Callee::Unbounded(Cause::Unbalanced));
+        }
+        let constant = |register| match state.get(register) {
+            Value::Constant(n) => Some(n),
+            _ => None,
+        };
+        let (mut frame, mut arguments) = (constant(Register::R10), constant(Register::R11));
+        if Some(target) == image.runtime.large_model {
+            (frame, arguments) = (frame.map(|n| n & 0xffff_ffff), frame.map(|n| n >> 32));
+        }
+        let large = Some(target) == image.runtime.non_split;
+        let bytes = frame
+            .map(|bytes| bytes as i64)
+            .filter(|&bytes| large || bytes >= LARGE_FRAME);
+        if state.cover.is_none() {
+            self.frame.split = Some(Split {
+                call: instruction.ip(),
+                arguments,
+            });
+        }
+        let cover = Cover {
+            bytes: bytes.unwrap_or(0),
+            large,
+        };
+        self.go_to(instruction.next_ip() + 1, &State::entry(Some(cover)));
+    }
+
+    pub(super) fn leave(&mut self, instruction: &Instruction, state: &mut State) {
+        let address = instruction.ip();
+        if self.code.image.runtime.text.contains(&address) {
+            return;
+        }
+        if state.cover.is_some() && instruction.stack_pointer_increment() != 8 {
+            self.frame.odd_return = Some(address);
+        }
+        let sp = state.sp;
+        let balanced = sp.most >= 0 && sp.least.is_some_and(|least| least <= 0);
+        match sp.origin {
+            Origin::Foreign(_) => self.frame.foreign_exit = Some(address),
+            Origin::Entry if !balanced && instruction.mnemonic() == Mnemonic::Ret => {
+                self.end(instruction, state, Callee::Unbounded(Cause::Unbalanced));
+            }
+            _ => {}
+        }
+    }
+
+    /// Follows one return from a call, unless it is plain that the callee never returns there.
+    pub(super) fn follow_a_return(&mut self) -> bool {
+        let reached = |(&key, path): (&(u64, u64), &Pending)| {
+            self.blocks
+                .contains_key(&(key.0, path.state.sp.origin))
+                .then_some(key)
+        };
+        let key = self.returns.iter().find_map(reached);
+        let key = key.or_else(|| self.returns.keys().next().copied());
+        let Some(((address, _), path)) = key.and_then(|key| self.returns.remove_entry(&key)) else {
+            return false;
+        };
+        let target = (address, path.state.sp.origin);
+        // Other paths come with another frame. Only a loop that grows the stack can explain that, and
+        // compilers make none without a frame pointer.
+        let misfit = self.blocks.get(&target).is_some_and(|block| {
+            let framed = |state: &State| matches!(state.get(Register::RBP), Value::Stack(_));
+            block.state.sp.most != path.state.sp.most
+                && !(framed(&block.state) && framed(&path.state))
+        });
+        if !misfit || (!self.compiled && self.leads_to(target, path.from)) {
+            self.current = path.from;
+            self.go_to(address, &path.state);
+        }
+        true
+    }
+
+    fn leads_to(&self, from: Key, to: Key) -> bool {
+        let (mut seen, mut stack) = (BTreeSet::from([from]), vec![from]);
+        while let Some(key) = stack.pop() {
+            let successors = self
+                .blocks
+                .get(&key)
+                .into_iter()
+                .flat_map(|block| &block.successors);
+            stack.extend(successors.filter(|&&next| seen.insert(next)));
+        }
+        seen.contains(&to)
+    }
+}

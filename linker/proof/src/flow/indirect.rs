@@ -1,0 +1,109 @@
+//! Indirect jumps: through tables, to labels, to other functions and to other frames.
+
+use std::collections::BTreeSet;
+
+use iced_x86::Instruction;
+
+use super::Flow;
+use crate::frame::{Callee, Cause};
+use crate::place::{Origin, Place};
+use crate::state::{State, Value};
+
+impl Flow<'_> {
+    pub(super) fn jump_indirectly(&mut self, instruction: &Instruction, state: &mut State) {
+        let code = self.code;
+        let in_runtime = code.image.runtime.text.contains(&instruction.ip());
+        if let Origin::Foreign(_) = state.sp.origin {
+            // Code that pops from the other stack is a context switch, and sees to the limit itself.
+            if state.sp.exact() == Some(0) && !in_runtime {
+                self.frame
+                    .long_jumps
+                    .push(self.current.0..instruction.next_ip());
+            } else {
+                self.frame.foreign_exit = Some(instruction.ip());
+            }
+            return;
+        }
+        let table = match self.step(instruction, state).operand(0) {
+            Value::InTable(table) | Value::FromTable(table) => code.pointers.tables.get(&table),
+            _ => None,
+        };
+        let entries = table.map_or(&[][..], Vec::as_slice);
+        let labels = entries
+            .iter()
+            .filter(|to| code.pointers.labels.contains(to));
+        let labels: BTreeSet<_> = labels
+            .filter(|&&to| code.same_function(self.entry, to))
+            .collect();
+        for &&label in &labels {
+            self.in_tables.insert(label);
+            self.go_to(label, state);
+        }
+        let only_labels = !labels.is_empty() && entries.iter().all(|to| labels.contains(to));
+        let may_leave = if state.sp == Place::ENTRY {
+            !only_labels
+        } else {
+            labels.is_empty() && code.labels_of(self.entry).is_empty()
+        };
+        // The jumps of `__fnptr_morestack` go to the function that `jump_to` has accounted for.
+        if may_leave && Some(self.entry) != code.image.runtime.fnptr {
+            self.end(instruction, state, Callee::Pointer);
+        }
+        // The labels of another function, into whose middle this one has jumped, are not followed.
+        let elsewhere = !code.same_function(self.entry, instruction.ip());
+        if elsewhere && !code.labels_of(instruction.ip()).is_empty() {
+            self.end(instruction, state, Callee::Unbounded(Cause::Undecodable));
+        }
+        self.jumps
+            .insert(instruction.ip(), (self.pending(state), !labels.is_empty()));
+    }
+
+    pub(super) fn save(&mut self, state: &State) {
+        let mut pending = self.pending(state);
+        // A jump back here restores only the stack pointer, the frame pointer and the base pointer.
+        pending.state.clobber();
+        match &mut self.saved {
+            Some(saved) if saved.state.sp.most == state.sp.most => {
+                _ = saved.state.join(&pending.state)
+            }
+            Some(saved)
+                if saved.state.sp.most > state.sp.most && saved.state.sp != Place::ENTRY => {}
+            saved => *saved = Some(pending),
+        }
+    }
+
+    /// Follows the paths that were put off, the surest first, until one of them gives more work.
+    pub(super) fn follow_pending(&mut self, labels: &[u64]) {
+        let jumps = std::mem::take(&mut self.jumps);
+        // With a frame in place, a jump through no known table may go to any other label.
+        let loose: Vec<_> = labels
+            .iter()
+            .filter(|to| !self.in_tables.contains(to))
+            .copied()
+            .collect();
+        for (jump, _) in jumps
+            .values()
+            .filter(|(jump, known)| !known && jump.state.sp != Place::ENTRY)
+        {
+            self.current = jump.from;
+            loose
+                .iter()
+                .for_each(|&label| self.go_to(label, &jump.state));
+        }
+        while self.queue.is_empty() && self.follow_a_return() {}
+        // Compilers give a label one frame layout, so any path that can reach it will do.
+        let saved = self.saved.take();
+        for &label in &loose {
+            let sources = saved.iter().chain(jumps.values().map(|(jump, _)| jump));
+            let first = sources.min_by_key(|source| source.state.sp == Place::ENTRY);
+            if let Some(source) = first
+                && self.queue.is_empty()
+                && !self.blocks.contains_key(&(label, source.state.sp.origin))
+            {
+                self.current = source.from;
+                self.go_to(label, &source.state);
+            }
+        }
+        (self.jumps, self.saved) = (jumps, saved);
+    }
+}

@@ -1,0 +1,120 @@
+//! Comparisons with the limit and with `rsp`, and what a branch learns from them.
+
+use iced_x86::{ConditionCode, Instruction, Mnemonic, OpKind, Register};
+
+use super::Step;
+use crate::frame::Prologue;
+use crate::place::{Origin, Place};
+use crate::state::{Comparison, Cover, Operand, Value};
+
+/// Where compilers look for the limit, from the `fs` base.
+pub const LIMIT: u64 = 0x70;
+
+impl Step<'_> {
+    pub(super) fn compare(&mut self) {
+        let instruction = self.instruction;
+        let is_sp = |&index: &u32| instruction.op_register(index) == Register::RSP;
+        let (with, index) = match (limit_operand(instruction), (0..2).find(is_sp)) {
+            (Some(index), _) => (Operand::Limit, 1 - index),
+            (None, Some(index)) => (Operand::StackPointer, 1 - index),
+            (None, None) => return,
+        };
+        let register = instruction.op_register(index);
+        // However it was computed, it may be what an alloca asks for.
+        if self.has_alloca
+            && register.is_gpr64()
+            && matches!(self.state.get(register), Value::Unknown | Value::Copy(_))
+        {
+            let request = self.state.start_request(self.state.sp, Value::Unknown);
+            self.state.set(register, request);
+        }
+        self.state.flags = Some(Comparison {
+            address: instruction.ip(),
+            value: self.operand(index),
+            with,
+            swapped: index == 1,
+        });
+    }
+
+    /// Adds what follows from this conditional branch being `taken`, or not.
+    pub fn learn(&mut self, taken: bool) {
+        use ConditionCode::{a, ae, b, be, e, g, ge, l, le, ne};
+        let Some(flags) = self.state.flags else {
+            return;
+        };
+        let condition = self.instruction.condition_code();
+        let (at_least, at_most) = match (condition, taken) {
+            (a | ae | g | ge, true) | (b | be | l | le, false) => (!flags.swapped, flags.swapped),
+            (a | ae | g | ge, false) | (b | be | l | le, true) => (flags.swapped, !flags.swapped),
+            (e, true) | (ne, false) => (true, true),
+            _ => return,
+        };
+        let signed = matches!(condition, g | ge | l | le);
+        let state = &mut *self.state;
+        match (flags.with, flags.value, &mut state.request) {
+            (Operand::Limit, Value::Stack(place), _) if at_least => self.pass(place, flags.address),
+            (Operand::Limit, Value::Requested(offset), Some(request)) if at_least => {
+                // Once it is known to be above the limit, a small offset cannot wrap it.
+                if offset == 0 || request.floor.is_some() {
+                    request.floor = request.floor.max(Some(offset.saturating_neg()));
+                    request.compare = flags.address;
+                    request.below &= !signed;
+                }
+            }
+            (Operand::StackPointer, Value::Requested(0), Some(request)) if at_most && !signed => {
+                request.below = true;
+            }
+            // The exit or the next turn of a loop that probes the stack down to `place`.
+            (Operand::StackPointer, Value::Stack(place), _)
+                if at_most && place.origin == state.sp.origin && !place.dynamic =>
+            {
+                let most = if at_least { place.most } else { state.sp.most };
+                state.sp = Place { most, ..place };
+            }
+            _ => {}
+        }
+    }
+
+    /// Notes that `place` has turned out not to be under the limit.
+    fn pass(&mut self, place: Place, compare: u64) {
+        let state = &mut *self.state;
+        match place.exact() {
+            Some(offset) if place.origin == Origin::Entry && state.sp == Place::ENTRY => {
+                let bytes = offset.saturating_neg();
+                if state.cover.is_none() {
+                    self.frame.prologue = Some(Prologue { compare, bytes });
+                }
+                if state.cover.is_none_or(|cover| cover.bytes < bytes) {
+                    state.cover = Some(Cover {
+                        bytes,
+                        large: false,
+                    });
+                }
+            }
+            // An alloca of a constant size.
+            _ if !place.dynamic
+                && state.sp.offset(place.most.saturating_sub(state.sp.most)) == place =>
+            {
+                let (from, wraps) = (state.sp, place.most > state.sp.most);
+                let size = Value::Constant(from.most.wrapping_sub(place.most) as u64);
+                let requested = state.start_request(from, size);
+                state.replace(|value| value == Value::Stack(place), requested);
+                if let Some(request) = &mut state.request {
+                    (request.below, request.floor, request.compare) = (!wraps, Some(0), compare);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Which operand of a comparison is the limit.
+pub fn limit_operand(instruction: &Instruction) -> Option<u32> {
+    let is_limit = instruction.mnemonic() == Mnemonic::Cmp
+        && instruction.segment_prefix() == Register::FS
+        && instruction.memory_base() == Register::None
+        && instruction.memory_index() == Register::None
+        && instruction.memory_displacement64() == LIMIT
+        && instruction.memory_size().size() == 8;
+    is_limit.then(|| u32::from(instruction.op1_kind() == OpKind::Memory))
+}
