@@ -29,6 +29,8 @@ impl<'a> Lines<'a> {
     }
 
     pub fn find(&self, address: u64) -> Option<String> {
+        // The reader adds 1 to the address.
+        let address = address.min(u64::MAX - 1);
         let location = self.0.as_ref()?.find_location(address).ok()??;
         Some(format!("{}:{}", printable(location.file?), location.line?))
     }

@@ -36,6 +36,23 @@ pub struct Request {
     pub compare: u64,
 }
 
+impl Request {
+    fn join(self, other: Self, patient: bool) -> Option<Self> {
+        let site = |request: Self| (request.compare, request.from.origin, request.from.most);
+        (site(self) == site(other) && (patient || self.from == other.from)).then(|| Self {
+            from: self.from.hull(other.from),
+            size: if self.size == other.size {
+                self.size
+            } else {
+                Value::Unknown
+            },
+            below: self.below && other.below,
+            floor: self.floor.min(other.floor),
+            ..self
+        })
+    }
+}
+
 /// What the flags say: how `value` compares with something else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Comparison {
@@ -216,7 +233,7 @@ impl State {
         );
         update(
             &mut self.request,
-            |ours| ours.filter(|_| ours == other.request),
+            |ours| ours?.join(other.request?, patient),
             &mut changed,
         );
         update(

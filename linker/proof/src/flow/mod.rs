@@ -250,7 +250,9 @@ impl<'a> Flow<'a> {
 
     fn jump(&mut self, instruction: &Instruction, state: &mut State, end: u64) {
         let target = instruction.near_branch_target();
-        if target == end && state.sp != Place::ENTRY && self.compiled {
+        // LLVM puts the label of an unreachable block at the very end, where other code may start.
+        let is_dead = target == end && !self.code.same_function(self.entry, target);
+        if is_dead && state.sp != Place::ENTRY && self.compiled {
             return;
         }
         self.jump_to(instruction, state, target);

@@ -7,16 +7,19 @@
 //! Callees are served before their callers, as the innermost calls tend to be the most frequent.
 //! One call in each cycle therefore keeps its check.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+
+use iced_x86::{Instruction, InstructionInfoFactory};
 
 use super::calls::redirectable;
 use super::checks::LEA_R11_FROM_RSP;
 use super::patch::Patches;
 use super::thunks::Guard;
 use crate::cost::Costs;
+use crate::flow::Flow;
 use crate::frame::{Callee, Frame, Use};
 use crate::graph::components;
-use crate::place::Origin;
+use crate::place::{Origin, Place};
 use crate::program::Program;
 use crate::verdict::{Room, demands};
 
@@ -34,8 +37,11 @@ pub fn elide_checks(program: &Program<'_>, costs: &Costs<'_>, reserve: i64, patc
         _ => None,
     };
     let callees = |frame: &Frame| frame.uses.iter().filter_map(callee).collect();
-    let graph: Vec<_> = program.frames.iter().map(callees).collect();
+    let graph: Vec<Vec<usize>> = program.frames.iter().map(callees).collect();
 
+    let called: HashSet<usize> = graph.iter().flatten().copied().collect();
+
+    let mut info = InstructionInfoFactory::new();
     let mut bodies: Vec<Option<Body>> = vec![None; graph.len()];
     for index in components(&graph).into_iter().flatten() {
         let frame = &program.frames[index];
@@ -53,7 +59,9 @@ pub fn elide_checks(program: &Program<'_>, costs: &Costs<'_>, reserve: i64, patc
                     })
             };
             let body = callee(used).and_then(|callee| bodies[callee]).filter(fits);
-            let body = body.filter(|_| redirectable(program, used).is_some());
+            let enters =
+                |(branch, _): (Instruction, _)| branch.is_call_near() || used.place == Place::ENTRY;
+            let body = body.filter(|_| redirectable(program, used).is_some_and(enters));
             skips
                 .entry(used.address)
                 .and_modify(|skip| *skip = skip.and(body))
@@ -64,20 +72,22 @@ pub fn elide_checks(program: &Program<'_>, costs: &Costs<'_>, reserve: i64, patc
                 patches.redirect(&program.image().instruction(address), body.address);
             }
         }
-        let mut in_body = frame.uses.iter().filter(|used| used.cover.is_some());
-        let bytes = in_body.try_fold(0, |bytes, used| {
-            let cost = costs.of(used.callee);
-            let plain = used.place.origin == Origin::Entry && used.place.floor.is_none();
-            let callee = skips[&used.address].map_or(cost.bytes, |body| body.bytes);
-            let depth = used
-                .place
-                .least
-                .filter(|_| plain && cost.unbounded.is_none())?;
-            Some(callee.saturating_sub(depth).max(bytes))
-        });
-        bodies[index] = body_of(program, frame)
-            .zip(bytes)
-            .map(|(address, bytes)| Body { address, bytes });
+        if let Some(address) = body_of(program, frame).filter(|_| called.contains(&index)) {
+            // The proof will see the body as a function of its own, so measure it as one.
+            let body = Flow::analyse(&program.code, &mut info, address);
+            let bytes = body.uses.iter().try_fold(0, |bytes, used| {
+                let cost = costs.of(used.callee);
+                let plain = used.place.origin == Origin::Entry && cost.unbounded.is_none();
+                let skip = skips.get(&used.address).copied().flatten();
+                let callee = skip.map_or(cost.bytes, |body| body.bytes);
+                Some(
+                    callee
+                        .saturating_sub(used.place.least.filter(|_| plain)?)
+                        .max(bytes),
+                )
+            });
+            bodies[index] = bytes.map(|bytes| Body { address, bytes });
+        }
     }
 }
 

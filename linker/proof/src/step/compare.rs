@@ -53,13 +53,13 @@ impl Step<'_> {
         let state = &mut *self.state;
         match (flags.with, flags.value, &mut state.request) {
             (Operand::Limit, Value::Stack(place), _) if at_least => self.pass(place, flags.address),
-            (Operand::Limit, Value::Requested(offset), Some(request)) if at_least => {
-                // Once it is known to be above the limit, a small offset cannot wrap it.
-                if offset == 0 || request.floor.is_some() {
-                    request.floor = request.floor.max(Some(offset.saturating_neg()));
-                    request.compare = flags.address;
-                    request.below &= !signed;
-                }
+            // Once it is known to be above the limit, a small offset cannot wrap it.
+            (Operand::Limit, Value::Requested(offset), Some(request))
+                if at_least && (offset == 0 || request.floor.is_some()) =>
+            {
+                request.floor = request.floor.max(Some(offset.saturating_neg()));
+                request.compare = flags.address;
+                request.below &= !signed;
             }
             (Operand::StackPointer, Value::Requested(0), Some(request)) if at_most && !signed => {
                 request.below = true;

@@ -29,7 +29,7 @@ impl Step<'_> {
     /// Applies all but the transfer of control, which is left to the caller.
     pub fn execute(&mut self, info: &InstructionInfo) {
         self.watch_scratch_registers(info);
-        self.watch_memory();
+        self.watch_memory(info);
         let instruction = self.instruction;
         if instruction.rflags_modified() != 0 {
             self.state.flags = None;
@@ -204,7 +204,7 @@ impl Step<'_> {
             {
                 Value::Stack(place.align(mask.wrapping_neg() as i64))
             }
-            (Mnemonic::And, Value::Requested(_), _) => {
+            (Mnemonic::Sub | Mnemonic::And, Value::Requested(_), _) => {
                 let from = self
                     .state
                     .request
@@ -312,8 +312,17 @@ impl Step<'_> {
         if place.origin == Origin::Entry && place.most >= 0 {
             self.frame.arguments = u64::MAX;
         }
+        self.use_foreign(place);
         // An address beyond the red zone is biased by an index, and is not itself used.
         self.reach(place, RED_ZONE);
+    }
+
+    /// Code that only passes through an unknown stack pointer, as a jump does, reads from it at
+    /// most. Anything else may be a frame of unknown depth.
+    fn use_foreign(&mut self, place: Place) {
+        if let Origin::Foreign(_) = place.origin {
+            self.record(place, Callee::Unbounded(Cause::Foreign));
+        }
     }
 
     /// Notes a use of `place` if it is below `rsp`, by no more than `at_most`.
@@ -325,7 +334,7 @@ impl Step<'_> {
         }
     }
 
-    fn watch_memory(&mut self) {
+    fn watch_memory(&mut self, info: &InstructionInfo) {
         let instruction = self.instruction;
         let displacement = instruction.memory_displacement64() as i64;
         let (base, index) = (instruction.memory_base(), instruction.memory_index());
@@ -334,6 +343,9 @@ impl Step<'_> {
             (Value::Stack(place), _) | (_, Value::Stack(place)) => place.offset(displacement),
             _ => return,
         };
+        if instruction.op0_kind() == OpKind::Memory && is_write(info.op0_access()) {
+            self.use_foreign(place);
+        }
         if index != Register::None {
             // The index may carry the address into the arguments, wherever it starts.
             self.frame.arguments = u64::MAX;

@@ -1,0 +1,8 @@
+//! The proof against small images from the real assembler, compilers and linker.
+
+mod compilers;
+mod damaged;
+mod fixture;
+mod limits;
+mod refusals;
+mod repairs;
