@@ -9,6 +9,7 @@
 //! passes the slot by. Such blocks go at the next allocation from that depth or above, or with
 //! their segment.
 
+use core::num::NonZero;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
@@ -27,7 +28,7 @@ pub(crate) struct Block {
     /// The address of the owning frame's return address. It never grows towards the list's head.
     pub slot: usize,
     /// What the slot held, if this block diverted the frame.
-    pub return_address: Option<usize>,
+    pub return_address: Option<NonZero<usize>>,
     /// The size, header included.
     pub bytes: usize,
 }
@@ -70,7 +71,7 @@ impl Stack {
         let slot = site.fp + 8;
         // SAFETY: a frame's return address lies just above its frame pointer.
         let in_slot = unsafe { (slot as *const usize).read() };
-        let return_address = (in_slot != release).then_some(in_slot);
+        let return_address = NonZero::new(in_slot).filter(|_| in_slot != release);
         // Deeper frames are dead, and so is an earlier activation at this very depth.
         self.free_blocks_below::<P>(segment, slot + usize::from(return_address.is_some()));
 
@@ -117,7 +118,7 @@ impl Stack {
         while let Some(block) = self.pop_block::<P>(self.current(), |block| block.slot <= slot) {
             return_address = block.return_address;
         }
-        return_address.expect("the oldest block of a diverted frame has its return address")
+        return_address.expect("the oldest block of a diverted frame has its return address").get()
     }
 
     /// Frees the blocks that the frame at `fp` has allocated since the block with serial `mark`.
@@ -133,7 +134,7 @@ impl Stack {
                 // SAFETY: the slot is the caller's own, and is restored only if it is diverted.
                 unsafe {
                     if block.slot == slot as usize && slot.read() == release {
-                        slot.write(return_address);
+                        slot.write(return_address.get());
                     }
                 }
             }

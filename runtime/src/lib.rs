@@ -49,11 +49,13 @@ mod settings;
 #[cfg(not(test))]
 mod splitstack;
 mod stack;
+pub mod stackmap;
 mod statistics;
 mod stress;
 mod tcb;
 #[cfg(test)]
 mod tests;
+pub mod walk;
 
 #[cfg(not(test))]
 pub use {

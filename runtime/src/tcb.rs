@@ -20,10 +20,12 @@ pub struct Tcb<T = [usize; 4]> {
     limit: Cell<usize>,
 }
 
-/// Where split-stack prologues read the limit.
 pub(crate) const LIMIT: usize = 0x70;
 
 impl<T> Tcb<T> {
+    /// Where split-stack prologues read the limit.
+    pub const LIMIT_OFFSET: usize = LIMIT;
+
     /// A TCB with no stack yet. Its limit is 0, which lets every check pass.
     pub const fn new(platform: T) -> Self {
         const {

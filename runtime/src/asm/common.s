@@ -83,3 +83,11 @@ stacklet_function __stacklet_stack_address
     stack_address rax
     ret
 stacklet_end __stacklet_stack_address
+
+// These give their flags to the sections that the link step fills.
+.if {hosted} == 0
+    .pushsection .stacklet.thunks, "ax", @progbits
+    .popsection
+    .pushsection .stacklet.unwind, "a", @progbits
+    .popsection
+.endif

@@ -98,7 +98,7 @@ impl Memory {
             serial = block.serial;
             self.block = block.next.map_or(0, |next| next.0.as_ptr() as usize);
             if block.slot == slot && block.return_address.is_some() {
-                return block.return_address;
+                return block.return_address.map(usize::from);
             }
         }
         None

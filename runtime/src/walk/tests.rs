@@ -107,7 +107,7 @@ impl Example {
                 next: None,
                 serial: 1,
                 slot: this.sp - 8,
-                return_address: Some(FRAMED),
+                return_address: core::num::NonZero::new(FRAMED),
                 bytes: 64,
             };
             // SAFETY: the blocks have the last part of the memory.
