@@ -10,6 +10,8 @@
 //! record   = id  offset  location ...  live-out ...
 //! ```
 
+#[doc(hidden)]
+pub mod markers;
 mod parse;
 mod patch;
 mod point;

@@ -22,7 +22,7 @@ const JUMP_TO_ITSELF: [u8; 2] = [0xeb, 0xfe];
 const MOST_ARGUMENTS: usize = 6;
 
 /// Finishes the work of an invalidated activation, from its live values, and gives its result.
-pub type Fallback = fn(Values<'_>) -> u64;
+pub type Fallback = extern "C" fn(&Values<'_>) -> u64;
 
 /// What to put at a point.
 #[derive(Clone, Copy, Debug)]
@@ -165,7 +165,7 @@ impl Point {
         if entry.kind == PointKind::StackMap {
             // SAFETY: `route` gives a stack map no other target.
             let fallback = unsafe { core::mem::transmute::<usize, Fallback>(target) };
-            return Some(fallback(values));
+            return Some(fallback(&values));
         }
 
         let has_result = entry.kind == PointKind::AnyRegisterWithResult;

@@ -9,7 +9,12 @@
 
 #![allow(missing_docs)]
 
+use core::mem::offset_of;
 use core::sync::atomic::AtomicUsize;
+
+use crate::Stack;
+use crate::blocks::Block;
+use crate::segment::Segment;
 
 // DWARF's register numbers.
 pub const RBP: usize = 6;
@@ -175,3 +180,16 @@ pub fn fill_with_nops(code: &mut [u8]) {
         nop.copy_from_slice(NOPS[nop.len() - 1]);
     }
 }
+
+// For debuggers, which read a stack from outside.
+pub const STACK_CURRENT: usize = offset_of!(Stack, current);
+pub const SEGMENT_PREV: usize = offset_of!(Segment, prev);
+pub const SEGMENT_NEXT: usize = offset_of!(Segment, next);
+pub const SEGMENT_BASE: usize = offset_of!(Segment, base);
+pub const SEGMENT_LIMIT: usize = offset_of!(Segment, limit);
+pub const SEGMENT_ENTERED_FROM: usize = offset_of!(Segment, entered_from);
+pub const SEGMENT_BLOCKS: usize = offset_of!(Segment, blocks);
+pub const BLOCK_NEXT: usize = offset_of!(Block, next);
+pub const BLOCK_SLOT: usize = offset_of!(Block, slot);
+pub const BLOCK_RETURN_ADDRESS: usize = offset_of!(Block, return_address);
+pub const BLOCK_BYTES: usize = offset_of!(Block, bytes);

@@ -121,6 +121,19 @@ impl<'a> Frame<'a> {
         self.registers.value(register)
     }
 
+    /// Overwrites a register of this frame, or the low 8 bytes of a vector register. Returns
+    /// whether it was kept anywhere.
+    ///
+    /// # Safety
+    ///
+    /// The function can go on with the new value, and so can those of its callers that share it.
+    pub unsafe fn set_register(&self, register: u16, value: usize) -> bool {
+        let place = self.place(register);
+        // SAFETY: see `Registers::value`. The caller answers for the value.
+        let write = |(place, _)| unsafe { (place as *mut usize).write(value) };
+        place.map(write).is_some()
+    }
+
     /// Where a register is kept, and how many of its bytes are there.
     pub(crate) fn place(&self, register: u16) -> Option<(usize, usize)> {
         let (column, offset, bytes) = match usize::from(register) {
