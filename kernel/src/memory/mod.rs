@@ -1,0 +1,81 @@
+//! Memory, in three layers: each CPU's cache of small blocks, the slabs that those come from, and
+//! `linked_list_allocator` under all. Everything here runs on the system stack.
+
+pub(crate) mod cache;
+mod class;
+mod free_list;
+pub(crate) mod paging;
+pub(crate) mod regions;
+mod slab;
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use bootloader_api::info::MemoryRegion;
+
+use crate::cpu;
+use crate::sched::{self, world};
+use class::Class;
+pub(crate) use free_list::FreeList;
+
+/// One more than the number of allocations to let through before one fails, or 0 for all.
+pub(crate) static FAIL_COUNTDOWN: AtomicUsize = AtomicUsize::new(0);
+
+pub(crate) fn init(map: &[MemoryRegion]) {
+    regions::init(map);
+    paging::init(map);
+}
+
+/// Allocates, and fails only after taking back all that threads and CPUs keep for later. The caller
+/// must hold no lock, since that stops the world.
+#[inline]
+pub(crate) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
+    let counted = FAIL_COUNTDOWN.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
+    if counted == Ok(1) {
+        return None;
+    }
+    try_allocate(layout).or_else(|| reclaim_and_allocate(layout))
+}
+
+#[inline]
+pub(crate) fn try_allocate(layout: Layout) -> Option<NonNull<u8>> {
+    let cache = &cpu::current().cache;
+    let memory = match Class::of(layout) {
+        Some(class) => cache.allocate(class),
+        None => regions::allocate(layout),
+    }?;
+    cache.count_allocation(usable_size(layout));
+    Some(memory)
+}
+
+#[cold]
+fn reclaim_and_allocate(layout: Layout) -> Option<NonNull<u8>> {
+    world::stop(|| {
+        sched::drop_all_spares();
+        cpu::all().iter().for_each(|cpu| cpu.cache.empty());
+        try_allocate(layout)
+    })
+}
+
+/// # Safety
+///
+/// `memory` was allocated with a layout of the same alignment and usable size, and is now unused.
+#[inline]
+pub(crate) unsafe fn release(memory: NonNull<u8>, layout: Layout) {
+    let cache = &cpu::current().cache;
+    cache.count_release(usable_size(layout));
+    // SAFETY: the layout leads to the layer that the memory came from.
+    unsafe {
+        match Class::of(layout) {
+            Some(class) => cache.release(memory, class),
+            None => regions::release(memory, layout),
+        }
+    }
+}
+
+/// How much an allocation of `layout` really gets.
+#[inline]
+pub(crate) fn usable_size(layout: Layout) -> usize {
+    Class::of(layout).map_or(layout.size(), Class::size)
+}

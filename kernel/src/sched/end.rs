@@ -1,0 +1,56 @@
+//! The end of a thread, whether it returned or was abandoned.
+
+use super::wait::{self, WaitQueue, Waits};
+use crate::arch::system::Next;
+use crate::host::statistics;
+use crate::platform::Kernel;
+use crate::thread::JoinError;
+use crate::thread::task::{Reason, State};
+use crate::{cpu, process};
+
+/// Woken when only one thread is left.
+pub(crate) static LAST_THREAD: WaitQueue = WaitQueue::new();
+
+/// Ends this CPU's current thread, whose stack is no longer in use.
+pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
+    let task = cpu::current().current.get().expect("a thread was running");
+    if failure.is_some() && task.is_main() {
+        process::shut_down(process::ABORTED);
+    }
+    task.failure.set(failure);
+    // SAFETY: the thread will not run again.
+    unsafe { task.tcb.stack.release::<Kernel>() };
+    statistics::count_stack(&task.tcb.stack);
+
+    let mut waits = wait::lock();
+    waits.retire(task);
+    if task.holds_mutex() {
+        wake_mutex_waiters(&mut waits);
+    }
+    if waits.live == 1 {
+        waits.wake_all(&LAST_THREAD);
+    }
+    // The thread's own reference goes under the lock, so that its memory is back by the time that
+    // a join returns.
+    waits.wake_all(&task.joiners);
+    // SAFETY: it was taken when the thread was spawned.
+    unsafe { task.release() };
+    if waits.live == 0 {
+        drop(waits);
+        wait::give_up(0);
+    }
+    wait::carry_on(waits)
+}
+
+/// A thread keeps no list of its mutexes, since a forgotten guard would let one move away from
+/// under it. So all waiters look again, and those of a dead owner find it so.
+#[cold]
+fn wake_mutex_waiters(waits: &mut Waits) {
+    let threads = core::mem::replace(&mut waits.threads, crate::list::List::new());
+    for task in threads.iter() {
+        if task.state.get() == State::Blocked(Reason::Mutex) {
+            waits.cut_short(task);
+        }
+    }
+    waits.threads = threads;
+}

@@ -1,0 +1,221 @@
+//! Blocking and waking. One lock guards every wait queue, the sleepers and the list of threads, so
+//! testing a condition and going to sleep on it are one step, and a deadlock is simply a count.
+
+use core::cell::UnsafeCell;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use intrusive_collections::{KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
+use spin::mutex::{SpinMutex, SpinMutexGuard};
+
+use super::{make_ready, next};
+use crate::arch::system::{self, Next};
+use crate::platform::Kernel;
+use crate::thread::task::{Queue, Reason, State, Task, Threads};
+use crate::time::{self, Instant};
+use crate::{eprintln, interrupt, process};
+
+intrusive_adapter!(ByDeadline = UnsafeRef<Task>: Task { sleep_link => RBTreeLink });
+
+impl KeyAdapter<'_> for ByDeadline {
+    type Key = u64;
+
+    fn get_key(&self, task: &Task) -> u64 {
+        task.deadline.get()
+    }
+}
+
+/// What the lock guards, besides the wait queues.
+pub(crate) struct Waits {
+    /// All threads that have not ended.
+    pub threads: Threads,
+    pub live: usize,
+    /// How many of those are not blocked.
+    awake: usize,
+    sleepers: RBTree<ByDeadline>,
+}
+
+static WAITS: SpinMutex<Waits> = SpinMutex::new(Waits {
+    threads: Threads::new(),
+    live: 0,
+    awake: 0,
+    sleepers: RBTree::new(ByDeadline::NEW),
+});
+
+const NEVER: u64 = u64::MAX;
+/// No later than the first sleeper's deadline, so that a tick need not take the lock.
+static NEXT_DEADLINE: AtomicU64 = AtomicU64::new(NEVER);
+
+/// Threads that wait for one thing, first come first served. All zero bytes is an empty one.
+pub(crate) struct WaitQueue(UnsafeCell<Queue>);
+
+// SAFETY: only the methods of `Waits` reach inside, and those have the lock.
+unsafe impl Sync for WaitQueue {}
+
+impl WaitQueue {
+    pub const fn new() -> Self {
+        Self(UnsafeCell::new(Queue::new()))
+    }
+
+    /// Blocks the running thread if `should_wait` says so, which runs under the lock. Returns false
+    /// if the wait was [cut short](Waits::cut_short), as by its `deadline`.
+    #[inline]
+    pub fn wait_if(
+        &self,
+        reason: Reason,
+        deadline: Option<Instant>,
+        should_wait: impl FnOnce(&mut Waits, &'static Task) -> bool,
+    ) -> bool {
+        system::switch(move |task| {
+            task.cut_short.set(false);
+            let mut waits = lock();
+            if !should_wait(&mut waits, task) {
+                return Some(task);
+            }
+            waits.block(task, self, reason, deadline);
+            carry_on(waits)
+        });
+        !Task::running().cut_short.get()
+    }
+}
+
+/// Takes the lock. The caller is on the system stack.
+#[inline]
+pub(crate) fn lock() -> SpinMutexGuard<'static, Waits> {
+    WAITS.lock()
+}
+
+/// Runs `f` under the lock, from any context.
+#[inline]
+pub(crate) fn with_lock<R>(f: impl FnOnce(&mut Waits) -> R) -> R {
+    system::call(|| f(&mut lock()))
+}
+
+impl Waits {
+    fn queue<'a>(&'a mut self, queue: &'a WaitQueue) -> &'a mut Queue {
+        // SAFETY: `self` is the lock, and is borrowed for as long.
+        unsafe { &mut *queue.0.get() }
+    }
+
+    /// Lets a new thread run.
+    pub fn admit(&mut self, task: &'static Task) {
+        // SAFETY: the thread is new, and `retire` takes it out before it is freed.
+        unsafe { self.threads.push_back(task) };
+        self.live += 1;
+        self.awake += 1;
+        make_ready(task);
+    }
+
+    /// Forgets the running thread.
+    pub(super) fn retire(&mut self, task: &Task) {
+        // SAFETY: `admit` put it there.
+        unsafe { self.threads.remove(task) };
+        self.live -= 1;
+        self.awake -= 1;
+        task.state.set(State::Ended);
+    }
+
+    fn block(&mut self, task: &Task, queue: &WaitQueue, reason: Reason, deadline: Option<Instant>) {
+        // SAFETY: the thread is suspended in a call. It stays valid until it is woken, and so does
+        // the queue, which it has borrowed.
+        unsafe {
+            task.tcb.stack.drop_spares::<Kernel>();
+            self.queue(queue).push_back(task);
+            if let Some(Instant(deadline)) = deadline {
+                task.deadline.set(deadline);
+                self.sleepers.insert(UnsafeRef::from_raw(task));
+                NEXT_DEADLINE.fetch_min(deadline, Relaxed);
+            }
+        }
+        task.waiting_in.set(queue);
+        task.state.set(State::Blocked(reason));
+        self.awake -= 1;
+    }
+
+    /// Wakes a blocked thread although what it waits for has not happened.
+    pub(super) fn cut_short(&mut self, task: &'static Task) {
+        task.cut_short.set(true);
+        self.wake(task);
+    }
+
+    fn wake(&mut self, task: &'static Task) {
+        // SAFETY: `block` put it in that queue, and among the sleepers if it is linked there.
+        unsafe {
+            self.queue(&*task.waiting_in.get()).remove(task);
+            if task.sleep_link.is_linked() {
+                self.sleepers.cursor_mut_from_ptr(task).remove();
+            }
+        }
+        self.awake += 1;
+        make_ready(task);
+    }
+
+    /// The first waiter of `queue`, and whether there are more.
+    pub fn first(&mut self, queue: &WaitQueue) -> Option<(&'static Task, bool)> {
+        let mut waiters = self.queue(queue).iter();
+        Some((waiters.next()?, waiters.next().is_some()))
+    }
+
+    /// Returns whether there was a waiter.
+    pub fn wake_one(&mut self, queue: &WaitQueue) -> bool {
+        let first = self.queue(queue).front();
+        first.inspect(|task| self.wake(task)).is_some()
+    }
+
+    pub fn wake_all(&mut self, queue: &WaitQueue) {
+        while self.wake_one(queue) {}
+    }
+
+    fn report_deadlock(&self) {
+        const SHOWN: usize = 10;
+        eprintln!("deadlock: all threads are blocked, and nothing can wake them");
+        for task in self.threads.iter().take(SHOWN) {
+            if let State::Blocked(reason) = task.state.get() {
+                eprintln!("  {task} waits for {}", reason.what());
+            }
+        }
+        if self.live > SHOWN {
+            eprintln!("  and {} more", self.live - SHOWN);
+        }
+    }
+}
+
+/// Gives up the lock and finds the CPU other work, after its thread has blocked or ended.
+pub(super) fn carry_on(waits: SpinMutexGuard<'_, Waits>) -> Next {
+    if waits.awake == 0 && waits.sleepers.is_empty() && !interrupt::has_handler() {
+        waits.report_deadlock();
+        drop(waits);
+        give_up(process::ABORTED);
+    }
+    drop(waits);
+    next()
+}
+
+/// Shuts down from a CPU whose current thread is no longer its own.
+pub(super) fn give_up(status: u8) -> ! {
+    crate::cpu::current().current.set(None);
+    process::shut_down(status)
+}
+
+pub(super) fn next_deadline() -> Option<u64> {
+    Some(NEXT_DEADLINE.load(Relaxed)).filter(|&deadline| deadline != NEVER)
+}
+
+pub(super) fn wake_sleepers() {
+    let Some(now) = next_deadline().and_then(|first| Some(time::now()).filter(|&now| first <= now))
+    else {
+        return;
+    };
+    let mut waits = lock();
+    let next = loop {
+        let Some(task) = waits.sleepers.front().get() else {
+            break NEVER;
+        };
+        if task.deadline.get() > now {
+            break task.deadline.get();
+        }
+        // SAFETY: a thread lives until it has run to its end.
+        let task = unsafe { &*core::ptr::from_ref(task) };
+        waits.cut_short(task);
+    };
+    NEXT_DEADLINE.store(next, Relaxed);
+}

@@ -1,0 +1,65 @@
+//! Stopping all other CPUs for a moment.
+
+use core::hint::spin_loop;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use crate::arch::apic;
+use crate::cpu;
+
+const NOBODY: usize = usize::MAX;
+
+/// The CPU whose turn it is to stop the others.
+static STOPPER: AtomicUsize = AtomicUsize::new(NOBODY);
+static STOP: AtomicBool = AtomicBool::new(false);
+static PAUSED: AtomicUsize = AtomicUsize::new(0);
+
+/// Runs `f` while every other CPU waits with no lock held: after an interrupt, or here for its own
+/// turn. The caller is on the system stack and holds no lock. Calls may nest.
+pub(crate) fn stop<R>(f: impl FnOnce() -> R) -> R {
+    let stopped_here = begin();
+    let result = f();
+    if stopped_here {
+        end();
+    }
+    result
+}
+
+fn begin() -> bool {
+    let (me, others) = (cpu::current().index(), cpu::all().len() - 1);
+    if others == 0 || STOPPER.load(SeqCst) == me {
+        return false;
+    }
+    while STOPPER
+        .compare_exchange(NOBODY, me, SeqCst, SeqCst)
+        .is_err()
+    {
+        pause_if_asked();
+        spin_loop();
+    }
+    STOP.store(true, SeqCst);
+    apic::wake_others();
+    while PAUSED.load(SeqCst) != others {
+        spin_loop();
+    }
+    true
+}
+
+fn end() {
+    STOP.store(false, SeqCst);
+    while PAUSED.load(SeqCst) != 0 {
+        spin_loop();
+    }
+    STOPPER.store(NOBODY, SeqCst);
+}
+
+pub(super) fn pause_if_asked() {
+    if STOP.load(SeqCst) {
+        PAUSED.fetch_add(1, SeqCst);
+        while STOP.load(SeqCst) {
+            spin_loop();
+        }
+        // Code may have been patched meanwhile, and this makes the CPU fetch it afresh.
+        core::arch::x86_64::__cpuid(0);
+        PAUSED.fetch_sub(1, SeqCst);
+    }
+}

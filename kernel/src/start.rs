@@ -1,0 +1,57 @@
+//! From the boot entry to the main thread.
+
+use alloc::string::String;
+
+use bootloader_api::BootInfo;
+
+use crate::arch::{apic, smp, system, tables};
+use crate::host::{console, options};
+use crate::thread::Builder;
+use crate::{cpu, fatal, memory, process, sched, time};
+
+bootloader_api::entry_point!(start, config = &stacklet_boot::CONFIG);
+
+type Constructor = unsafe extern "C" fn();
+
+unsafe extern "C" {
+    /// Defined by [`main!`](crate::main).
+    safe fn __stacklet_main() -> i32;
+    static __init_array_start: Constructor;
+    static __init_array_end: Constructor;
+}
+
+fn start(boot_info: &'static mut BootInfo) -> ! {
+    cpu::enter_boot_cpu();
+    console::init();
+    memory::init(&boot_info.memory_regions);
+    options::load();
+    time::init();
+    sched::preempt::init();
+
+    cpu::prepare(options::cpu_count());
+    tables::init();
+    join_in();
+    smp::start_others();
+
+    if let Err(error) = Builder::new().name(String::from("main")).spawn(main) {
+        fatal::refuse(format_args!("cannot start the main thread: {error}"));
+    }
+    cpu::leave_boot_stack();
+    system::leave(sched::next)
+}
+
+/// Makes the calling CPU ready for interrupts.
+pub(crate) fn join_in() {
+    tables::load();
+    apic::init();
+}
+
+fn main() {
+    // SAFETY: the linker script puts the table of C constructors between these symbols.
+    unsafe {
+        let (start, end) = (&raw const __init_array_start, &raw const __init_array_end);
+        let count = (end as usize - start as usize) / size_of::<Constructor>();
+        (0..count).for_each(|index| start.add(index).read_volatile()());
+    }
+    process::exit(__stacklet_main());
+}
