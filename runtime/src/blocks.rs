@@ -118,7 +118,9 @@ impl Stack {
         while let Some(block) = self.pop_block::<P>(self.current(), |block| block.slot <= slot) {
             return_address = block.return_address;
         }
-        return_address.expect("the oldest block of a diverted frame has its return address").get()
+        return_address
+            .expect("the oldest block of a diverted frame has its return address")
+            .get()
     }
 
     /// Frees the blocks that the frame at `fp` has allocated since the block with serial `mark`.

@@ -6,7 +6,13 @@
 unsafe extern "C" {
     pub fn __stacklet_stackmap(id: u64, shadow: u32, ...);
     pub fn __stacklet_patchpoint(id: u64, bytes: u32, target: *const (), count: u32, ...) -> u64;
-    pub fn __stacklet_patchpoint_anyreg(id: u64, bytes: u32, none: *const (), count: u32, ...) -> u64;
+    pub fn __stacklet_patchpoint_anyreg(
+        id: u64,
+        bytes: u32,
+        none: *const (),
+        count: u32,
+        ...
+    ) -> u64;
 }
 
 /// Keeps the optimiser from merging the call before it with another, which would make their ids

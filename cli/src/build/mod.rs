@@ -1,0 +1,189 @@
+//! From a user's files to an image: `stacklet build`, and the first half of `stacklet run`.
+
+mod c;
+mod cargo;
+mod inputs;
+mod progress;
+mod rust;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use stacklet_linker::{CompileOptions, LinkOptions, Origin, Toolchain};
+use tempfile::TempDir;
+
+use crate::disk::{self, Firmware};
+use crate::tools::Tool;
+use crate::{output, sdk};
+use inputs::Inputs;
+
+/// What to build, and how.
+#[derive(clap::Args)]
+pub struct Program {
+    /// .rs, .c, .s, .ll, .o and .a files, a Cargo package's folder, or a built image [default: the tour]
+    #[arg(value_name = "PROGRAM")]
+    pub files: Vec<PathBuf>,
+    /// The C compiler
+    #[arg(long, value_enum, default_value_t = c::Compiler::Gcc)]
+    cc: c::Compiler,
+    /// Flags for the C compiler, split as a shell would. -l and -L find static libraries
+    #[arg(
+        long,
+        value_name = "FLAGS",
+        default_value = "-O2",
+        allow_hyphen_values = true
+    )]
+    cflags: Vec<String>,
+    /// How the kernel is started
+    #[arg(long, value_enum, default_value_t = Boot::Direct)]
+    pub boot: Boot,
+    /// Split at every checked call, onto a poisoned segment that fits exactly
+    #[arg(long)]
+    pub stress: bool,
+    /// Leave out all checks and the proof, to measure their cost. Stacks are then fixed and unguarded
+    #[arg(long, conflicts_with = "stress")]
+    pub no_checks: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Boot {
+    Direct,
+    Bios,
+    Uefi,
+}
+
+impl Boot {
+    pub fn firmware(self) -> Option<Firmware> {
+        match self {
+            Self::Direct => None,
+            Self::Bios => Some(Firmware::Bios),
+            Self::Uefi => Some(Firmware::Uefi),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    program: Program,
+    /// The file to write: an ELF image, or a disk image with --boot bios or uefi
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    output::check(&args.output, &args.program.files)?;
+    let scratch = scratch_folder()?;
+    let image = build(&args.program, scratch.path())?;
+    let file = write_bootable(&image, args.program.boot, scratch.path())?;
+    output::write(&args.output, fs::read(file)?)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A folder for one command's intermediate files.
+pub fn scratch_folder() -> Result<TempDir> {
+    TempDir::with_prefix("stacklet-").context("cannot create a temporary folder; check TMPDIR")
+}
+
+/// The name of the ELF image in the scratch folder.
+pub const IMAGE: &str = "image.elf";
+
+/// Writes what QEMU or a machine boots into `scratch`, and returns its path.
+pub fn write_bootable(image: &[u8], boot: Boot, scratch: &Path) -> Result<PathBuf> {
+    let elf = scratch.join(IMAGE);
+    output::write(&elf, image)?;
+    let Some(firmware) = boot.firmware() else {
+        return Ok(elf);
+    };
+    let disk = scratch.join("disk.img");
+    disk::make_image(&elf, firmware, &disk)?;
+    Ok(disk)
+}
+
+/// What every step of one build needs.
+struct Build<'a> {
+    sdk: PathBuf,
+    scratch: &'a Path,
+    toolchain: Toolchain,
+    checks: bool,
+}
+
+/// Returns the program's ELF image, repaired and proven.
+pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
+    let sdk = sdk::root()?;
+    let tour = [sdk.join("examples/tour.rs")];
+    let inputs = Inputs::sort(if program.files.is_empty() {
+        &tour
+    } else {
+        &program.files
+    })?;
+    if let Some(image) = inputs.image {
+        return Ok(image);
+    }
+    let build = Build {
+        sdk,
+        scratch,
+        toolchain: Toolchain::of(&Tool::Rustc.find()?)?,
+        checks: !program.no_checks,
+    };
+
+    let flags = c::Flags::parse(&program.cflags)?;
+    let mut objects = Vec::new();
+    for (index, source) in inputs.sources.iter().enumerate() {
+        let stem = source.file_stem().unwrap_or_default().to_string_lossy();
+        let object = scratch.join(format!("{index}-{stem}.o"));
+        if source
+            .extension()
+            .is_some_and(|extension| extension == "ll")
+        {
+            build.compile_module(
+                &inputs::read_text(source)?,
+                source,
+                Origin::Handwritten,
+                &object,
+            )?;
+        } else {
+            c::compile(&build, program.cc, &flags, source, &object)?;
+        }
+        objects.push(object);
+    }
+    objects.extend(inputs.prebuilt);
+    let has_c = !objects.is_empty();
+    objects.extend(flags.libraries(program.cc)?);
+    objects.extend(rust::build(&build, inputs.rust.as_ref(), has_c)?);
+    objects.extend(c::helper_routines());
+
+    let options = LinkOptions {
+        inputs: &objects,
+        script: &build.sdk.join("boot/link.ld"),
+        scratch,
+        prove: build.checks,
+        elide_checks: !program.stress,
+    };
+    stacklet_linker::link(&build.toolchain, &options)
+}
+
+impl Build<'_> {
+    /// Generates `object` from the LLVM module that `source` led to.
+    fn compile_module(
+        &self,
+        module: &[u8],
+        source: &Path,
+        origin: Origin,
+        object: &Path,
+    ) -> Result<()> {
+        let options = CompileOptions {
+            origin,
+            checks: self.checks,
+        };
+        let name = source.display().to_string();
+        let code = stacklet_linker::compile(&self.toolchain, module, &name, &options);
+        output::write(
+            object,
+            code.with_context(|| format!("cannot compile {name}"))?,
+        )
+    }
+}

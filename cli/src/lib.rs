@@ -1,0 +1,67 @@
+//! The `stacklet` command: builds programs, starts QEMU, and reports.
+
+#![deny(unsafe_code)]
+
+mod build;
+mod disk;
+mod output;
+mod run;
+mod sdk;
+mod size;
+mod tools;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// The status when the build or the command itself fails.
+const FAILED: u8 = 125;
+
+const EXAMPLES: &str = "\
+Examples:
+  stacklet run                                   a tour of growing stacks
+  stacklet run hello.rs                          one Rust file
+  stacklet run main.c lib.a --cc clang -- a b    C, a library and arguments
+  stacklet run my-package --input data.json      a Cargo package, with standard input
+  stacklet run main.c --stress --stats s.json    split at every call, and count
+  stacklet build main.c --boot uefi -o disk.img  a bootable disk
+
+Exit status: the program's own; 134 for a panic, abort, CPU fault, deadlock or overflow of the
+main thread; 124 for a time-out; 125 if the build or the command fails.";
+
+/// Runs Rust and C on a small kernel whose threads have split stacks.
+#[derive(Parser)]
+#[command(name = "stacklet", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Build a program and run it in QEMU
+    #[command(after_help = EXAMPLES)]
+    Run(Box<run::Args>),
+    /// Build a program into an ELF image or a bootable disk
+    Build(build::Args),
+}
+
+/// Runs the command with the process's arguments.
+pub fn main() -> ExitCode {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) => {
+            // There is nowhere left to report a failure to print.
+            let _ = error.print();
+            return ExitCode::from(if error.use_stderr() { FAILED } else { 0 });
+        }
+    };
+    let result = match cli.command {
+        Command::Run(args) => run::run(*args),
+        Command::Build(args) => build::run(args),
+    };
+    result.unwrap_or_else(|error| {
+        eprintln!("stacklet: {error:#}");
+        ExitCode::from(FAILED)
+    })
+}

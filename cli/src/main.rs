@@ -1,0 +1,5 @@
+//! The `stacklet` command.
+
+fn main() -> std::process::ExitCode {
+    stacklet_cli::main()
+}

@@ -1,0 +1,78 @@
+//! The options that the kernel reads at boot. `kernel/src/host/options.rs` has the format.
+
+use std::os::unix::ffi::OsStrExt;
+use std::time::SystemTime;
+
+use super::Args;
+use crate::size;
+
+/// The stack of every thread in a build without checks, unless the user gives another.
+const UNCHECKED_STACK: u64 = 8 << 20;
+
+/// The defaults for all threads. The kernel judges them, as it does a program's own.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Stacks")]
+pub struct Stacks {
+    /// Room for frames in a thread's first segment [default: 240]
+    #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
+    first_segment: Option<u64>,
+    /// The smallest segment to allocate [default: 1K]
+    #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
+    min_segment: Option<u64>,
+    /// Where the doubling of segments stops [default: 1M]
+    #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
+    max_segment: Option<u64>,
+    /// Added to each segment's reserve [default: 0]
+    #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
+    extra_reserve: Option<u64>,
+    /// The most stack that one thread may have [default: 1G]
+    #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
+    budget: Option<u64>,
+    /// Never grow: running out of the first segment is an overflow
+    #[arg(long)]
+    check_only: bool,
+    /// The stack for unchecked code with no known bound [default: 64K]
+    #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
+    large_stack: Option<u64>,
+    /// Stack arguments copied for a call to such code through a pointer [default: 256]
+    #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
+    argument_bytes: Option<u64>,
+}
+
+pub fn options(args: &Args) -> Vec<u8> {
+    let Args {
+        program, stacks, ..
+    } = args;
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let options = [
+        ("boot-time", Some(now.as_nanos() as u64)),
+        ("stress", Some(program.stress.into())),
+        (
+            "first-segment",
+            stacks
+                .first_segment
+                .or(program.no_checks.then_some(UNCHECKED_STACK)),
+        ),
+        ("min-segment", stacks.min_segment),
+        ("max-segment", stacks.max_segment),
+        ("extra-reserve", stacks.extra_reserve),
+        ("budget", stacks.budget),
+        ("check-only", Some(stacks.check_only.into())),
+        ("large-stack", stacks.large_stack),
+        ("argument-bytes", stacks.argument_bytes),
+    ];
+    let mut file = Vec::new();
+    let mut add = |string: &[u8]| file.extend(string.iter().chain(b"\0"));
+    for (name, value) in options {
+        if let Some(value) = value {
+            add(format!("{name}={value}").as_bytes());
+        }
+    }
+    add(b"--");
+    let name = program.files.first().and_then(|file| file.file_stem());
+    add(name.map_or(b"program", OsStrExt::as_bytes));
+    args.arguments
+        .iter()
+        .for_each(|argument| add(argument.as_bytes()));
+    file
+}

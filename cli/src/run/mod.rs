@@ -1,0 +1,129 @@
+//! `stacklet run`: builds a program, boots it, and reports how it ended.
+
+mod guest;
+mod qemu;
+mod serial;
+
+use std::ffi::OsString;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+
+use crate::build::{self, Program};
+use crate::output;
+use qemu::{Ending, Machine};
+use serial::Transcript;
+
+const TIMED_OUT: u8 = 124;
+const ABORTED: u8 = 134;
+/// What a shell reports of a program whose reader has gone.
+const BROKEN_PIPE: u8 = 141;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    program: Program,
+    /// The program's standard input, byte for byte; - for our own
+    #[arg(long, value_name = "FILE")]
+    input: Option<PathBuf>,
+    #[command(flatten)]
+    machine: Machine,
+    /// Stop the program after this long, not counting the build [default: never]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    timeout: Option<Duration>,
+    /// Write the run's figures as JSON
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+    #[command(flatten)]
+    stacks: guest::Stacks,
+    /// The program's arguments
+    #[arg(last = true, value_name = "ARGS")]
+    arguments: Vec<OsString>,
+}
+
+fn seconds(text: &str) -> Result<Duration, String> {
+    let duration = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration
+        .filter(|duration| !duration.is_zero())
+        .ok_or_else(|| "expected a number of seconds above 0".to_owned())
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    if let Some(stats) = &args.stats {
+        output::check(stats, args.program.files.iter().chain(&args.input))?;
+    }
+    let mut qemu = args.machine.command()?;
+    let input = args.input.as_deref().map(read_input).transpose()?;
+
+    let scratch = build::scratch_folder()?;
+    let image = build::build(&args.program, scratch.path())?;
+    args.machine.check_memory(&image, args.program.boot)?;
+    let bootable = build::write_bootable(&image, args.program.boot, scratch.path())?;
+    qemu.current_dir(scratch.path());
+    qemu::boot_from(&mut qemu, &bootable, args.program.boot)?;
+    qemu::hand_over(&mut qemu, scratch.path(), "options", &guest::options(&args))?;
+    qemu::hand_over(
+        &mut qemu,
+        scratch.path(),
+        "input",
+        &input.unwrap_or_default(),
+    )?;
+
+    // Once QEMU has read the files they can go, and then Ctrl-C leaves nothing behind.
+    let mut transcript = Transcript::new(move || drop(scratch));
+    let ending = qemu::run(qemu, args.timeout, |bytes| transcript.feed(bytes))?;
+    if let Some(stats) = &args.stats
+        && transcript.status.is_some()
+    {
+        output::write(
+            stats,
+            format!("{:#}\n", serde_json::Value::from(transcript.stats.clone())),
+        )?;
+    }
+    exit_status(&args, ending, &transcript).map(ExitCode::from)
+}
+
+fn read_input(path: &Path) -> Result<Vec<u8>> {
+    if path != Path::new("-") {
+        return std::fs::read(path).with_context(|| format!("cannot read {}", path.display()));
+    }
+    let mut input = Vec::new();
+    std::io::stdin()
+        .read_to_end(&mut input)
+        .context("cannot read standard input")?;
+    Ok(input)
+}
+
+fn exit_status(args: &Args, ending: Ending, transcript: &Transcript<'_>) -> Result<u8> {
+    if let Some(status) = transcript.status {
+        return Ok(status);
+    }
+    let firmware = transcript.firmware_text();
+    match ending {
+        Ending::ReaderGone => Ok(BROKEN_PIPE),
+        Ending::TimedOut => {
+            let seconds = args.timeout.unwrap_or_default().as_secs_f64();
+            let what = if transcript.has_started() {
+                "the program was still running"
+            } else {
+                "the kernel had not started"
+            };
+            eprintln!("{firmware}stacklet: timed out: {what} after {seconds} s");
+            Ok(TIMED_OUT)
+        }
+        Ending::Reset if transcript.has_started() => {
+            eprintln!("stacklet: triple fault: the machine reset before the program had exited");
+            Ok(ABORTED)
+        }
+        Ending::Reset => {
+            bail!("the machine reset before the kernel started; try a larger --mem\n{firmware}")
+        }
+        Ending::Failed(complaint) => bail!("QEMU failed: {complaint}"),
+    }
+}

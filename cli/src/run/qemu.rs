@@ -1,0 +1,213 @@
+//! Starts QEMU, and sees to it that QEMU ends.
+
+use std::io::{self, Read, Seek};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::Mutex;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use object::{Object, ObjectSegment};
+
+use crate::build::Boot;
+use crate::tools::Tool;
+use crate::{disk, output, size};
+
+const MIB: u64 = 1 << 20;
+/// As much as the direct boot's page tables map.
+const MOST_MEMORY: u64 = 256 << 30;
+
+#[derive(clap::Args)]
+pub struct Machine {
+    /// The machine's memory
+    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = size::memory)]
+    mem: u64,
+    /// The number of CPUs, from 1 to 8
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=8))]
+    cpus: u8,
+    /// Emulate the CPU, or use the host's
+    #[arg(long, value_enum, default_value_t = Accelerator::Tcg)]
+    accel: Accelerator,
+    /// Let each instruction take one nanosecond, so that rdtsc counts them and runs repeat exactly
+    #[arg(long)]
+    icount: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Accelerator {
+    Tcg,
+    Kvm,
+}
+
+impl Machine {
+    /// QEMU with this machine, and the serial port on its standard output.
+    pub fn command(&self) -> Result<Command> {
+        ensure!(
+            self.mem <= MOST_MEMORY,
+            "--mem is at most {}G",
+            MOST_MEMORY >> 30
+        );
+        ensure!(
+            !self.icount || self.accel == Accelerator::Tcg,
+            "--icount needs --accel tcg"
+        );
+        let mut command = Command::new(Tool::Qemu.find()?);
+        command
+            .args([
+                "-nodefaults",
+                "-no-user-config",
+                "-no-reboot",
+                "-display",
+                "none",
+            ])
+            .args(["-machine", "pc", "-cpu", "max", "-accel"])
+            .arg(if self.accel == Accelerator::Kvm {
+                "kvm"
+            } else {
+                "tcg"
+            })
+            .args(["-m", &format!("{}M", self.mem.div_ceil(MIB))])
+            .args(["-smp", &self.cpus.to_string()])
+            .args(["-device", "isa-debug-exit,iobase=0xf4,iosize=1"])
+            // As a file, the port waits for a slow reader and loses nothing.
+            .args(["-serial", "file:/dev/stdout"]);
+        if self.icount {
+            command.args(["-icount", "shift=0,sleep=off"]);
+        }
+        Ok(command)
+    }
+
+    /// With too little memory, the loaders fail in silence.
+    pub fn check_memory(&self, image: &[u8], boot: Boot) -> Result<()> {
+        let loaded: u64 = object::File::parse(image)?
+            .segments()
+            .map(|it| it.size())
+            .sum();
+        let (firmware, copies) = match boot {
+            Boot::Direct => (2 * MIB, loaded),
+            Boot::Bios => (20 * MIB, loaded + image.len() as u64),
+            Boot::Uefi => (44 * MIB, loaded + image.len() as u64),
+        };
+        let heap = 3 * MIB + u64::from(self.cpus) * MIB / 4;
+        let least = (firmware + copies + heap).div_ceil(MIB);
+        ensure!(
+            self.mem >= least * MIB,
+            "too little memory: this program needs --mem {least}M or more just to boot"
+        );
+        Ok(())
+    }
+}
+
+/// `file` is in QEMU's working folder. Its bare name needs no escaping.
+pub fn boot_from(command: &mut Command, file: &Path, boot: Boot) -> Result<()> {
+    let name = file.file_name().unwrap_or_default().to_string_lossy();
+    if boot == Boot::Uefi {
+        command.arg("-bios").arg(disk::uefi_firmware()?);
+    }
+    match boot {
+        Boot::Direct => command.args(["-kernel", &name]),
+        Boot::Bios | Boot::Uefi => command.args(["-drive", &format!("format=raw,file={name}")]),
+    };
+    Ok(())
+}
+
+/// Lets the kernel read `contents`. To the kernel a missing file is an empty one.
+pub fn hand_over(command: &mut Command, folder: &Path, name: &str, contents: &[u8]) -> Result<()> {
+    ensure!(
+        contents.len() < 2 << 30,
+        "QEMU takes less than 2 GiB of {name}"
+    );
+    if !contents.is_empty() {
+        output::write(&folder.join(name), contents)?;
+        command.args(["-fw_cfg", &format!("name=opt/stacklet/{name},file={name}")]);
+    }
+    Ok(())
+}
+
+/// Why QEMU is gone, for when the kernel has not said.
+pub enum Ending {
+    /// With `-no-reboot`, a triple fault looks like success.
+    Reset,
+    TimedOut,
+    /// Nobody reads our standard output any more.
+    ReaderGone,
+    Failed(String),
+}
+
+/// Runs QEMU to its end, and gives `receive` what comes from the serial port.
+pub fn run(
+    mut command: Command,
+    timeout: Option<Duration>,
+    mut receive: impl FnMut(&[u8]) -> io::Result<()>,
+) -> Result<Ending> {
+    let mut complaints = tempfile::tempfile()?;
+    command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .stderr(complaints.try_clone()?);
+    die_with_us(&mut command);
+    let mut child = command.spawn().context("cannot start QEMU")?;
+    let mut serial = child.stdout.take().expect("it is piped");
+    let child = Mutex::new(child);
+    let kill = || child.lock().is_ok_and(|mut child| child.kill().is_ok());
+
+    let (done, until_done) = mpsc::channel::<()>();
+    let (copied, timed_out) = std::thread::scope(|scope| {
+        let watchdog = scope.spawn(move || {
+            let waited = until_done.recv_timeout(timeout.unwrap_or(Duration::MAX));
+            waited == Err(RecvTimeoutError::Timeout) && kill()
+        });
+        let mut buffer = [0; 4096];
+        let copied = loop {
+            match serial
+                .read(&mut buffer)
+                .and_then(|len| receive(&buffer[..len]).map(|()| len))
+            {
+                Ok(1..) => {}
+                end => break end,
+            }
+        };
+        drop(done);
+        (copied, watchdog.join().unwrap_or(false))
+    });
+    if copied.is_err() {
+        kill();
+    }
+    let status = child.into_inner().expect("killing does not panic").wait()?;
+
+    match copied {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(Ending::ReaderGone),
+        Err(error) => Err(error).context("cannot pass on the program's output"),
+        Ok(_) if timed_out => Ok(Ending::TimedOut),
+        Ok(_) if status.success() => Ok(Ending::Reset),
+        Ok(_) => {
+            let mut text = String::new();
+            complaints.rewind()?;
+            complaints.read_to_string(&mut text)?;
+            Ok(Ending::Failed(
+                format!("{status}\n{text}").trim_end().to_owned(),
+            ))
+        }
+    }
+}
+
+/// Has Linux kill the child when this thread ends, by whatever signal.
+#[expect(unsafe_code, reason = "there is no safe way to run code before exec")]
+fn die_with_us(command: &mut Command) {
+    let parent = std::process::id();
+    // SAFETY: the closure makes only system calls, which are safe between fork and exec.
+    unsafe {
+        command.pre_exec(move || {
+            // We may have been killed before the request was made.
+            if libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) != 0
+                || libc::getppid() as u32 != parent
+            {
+                return Err(io::Error::last_os_error());
+            }
+            Ok(())
+        });
+    }
+}

@@ -1,0 +1,6 @@
+/* The smallest C program. */
+#include <stdio.h>
+
+int main(void) {
+    puts("Hello from C");
+}

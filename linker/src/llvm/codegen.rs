@@ -1,0 +1,109 @@
+//! From a module to an object.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::ptr::null_mut;
+
+use anyhow::{Result, bail};
+
+use super::api::{Handle, llvm_functions, take_message};
+use super::module::Module;
+
+llvm_functions! {
+    fn LLVMGetTargetFromTriple(triple: *const c_char, target: *mut Handle, error: *mut *mut c_char) -> c_int;
+    fn LLVMCreateTargetMachine(
+        target: Handle,
+        triple: *const c_char,
+        cpu: *const c_char,
+        features: *const c_char,
+        level: c_int,
+        relocation: c_int,
+        code_model: c_int,
+    ) -> Handle;
+    fn LLVMDisposeTargetMachine(machine: Handle);
+    fn LLVMSetTarget(module: Handle, triple: *const c_char);
+    fn LLVMCreateTargetDataLayout(machine: Handle) -> Handle;
+    fn LLVMSetModuleDataLayout(module: Handle, layout: Handle);
+    fn LLVMDisposeTargetData(layout: Handle);
+    fn LLVMTargetMachineEmitToMemoryBuffer(
+        machine: Handle,
+        module: Handle,
+        file_type: c_int,
+        error: *mut *mut c_char,
+        buffer: *mut Handle,
+    ) -> c_int;
+    fn LLVMGetBufferStart(buffer: Handle) -> *const u8;
+    fn LLVMGetBufferSize(buffer: Handle) -> usize;
+    fn LLVMDisposeMemoryBuffer(buffer: Handle);
+}
+
+/// LLVM refuses split stacks on the triples that name no system.
+const TRIPLE: &CStr = c"x86_64-unknown-linux-gnu";
+const DEFAULT_LEVEL: c_int = 2;
+const STATIC_RELOCATION: c_int = 1;
+const KERNEL_CODE_MODEL: c_int = 4;
+const OBJECT_FILE: c_int = 1;
+
+pub(super) struct Machine(Handle);
+
+impl Machine {
+    pub fn new() -> Result<Self> {
+        let (mut target, mut error) = (null_mut(), null_mut());
+        // SAFETY: the x86 target has been set up, and `drop` frees the machine.
+        unsafe {
+            if LLVMGetTargetFromTriple(TRIPLE.as_ptr(), &mut target, &mut error) != 0 {
+                bail!(take_message(error));
+            }
+            Ok(Self(LLVMCreateTargetMachine(
+                target,
+                TRIPLE.as_ptr(),
+                c"x86-64".as_ptr(),
+                c"".as_ptr(),
+                DEFAULT_LEVEL,
+                STATIC_RELOCATION,
+                KERNEL_CODE_MODEL,
+            )))
+        }
+    }
+
+    /// Gives `module` this machine's triple and data layout, which a `.ll` file may leave out.
+    pub fn adopt(&self, module: &Module) {
+        // SAFETY: both handles are live, and the module copies the layout.
+        unsafe {
+            let layout = LLVMCreateTargetDataLayout(self.0);
+            LLVMSetTarget(module.handle, TRIPLE.as_ptr());
+            LLVMSetModuleDataLayout(module.handle, layout);
+            LLVMDisposeTargetData(layout);
+        }
+    }
+
+    pub fn emit(&self, module: &Module) -> Result<Vec<u8>> {
+        let (mut error, mut buffer) = (null_mut(), null_mut());
+        // SAFETY: both handles are live, and the buffer is copied before it is freed.
+        let object = unsafe {
+            if LLVMTargetMachineEmitToMemoryBuffer(
+                self.0,
+                module.handle,
+                OBJECT_FILE,
+                &mut error,
+                &mut buffer,
+            ) != 0
+            {
+                bail!(take_message(error));
+            }
+            let bytes =
+                std::slice::from_raw_parts(LLVMGetBufferStart(buffer), LLVMGetBufferSize(buffer));
+            let object = bytes.to_vec();
+            LLVMDisposeMemoryBuffer(buffer);
+            object
+        };
+        module.check_errors()?;
+        Ok(object)
+    }
+}
+
+impl Drop for Machine {
+    fn drop(&mut self) {
+        // SAFETY: the machine is ours.
+        unsafe { LLVMDisposeTargetMachine(self.0) }
+    }
+}
