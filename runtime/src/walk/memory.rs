@@ -89,8 +89,7 @@ impl Memory {
     pub fn diverted_from(&mut self, slot: usize) -> Option<usize> {
         let mut serial = usize::MAX;
         while is_readable(self.block, size_of::<Block>(), self.is_mapped) {
-            // SAFETY: the header is mapped and aligned. Whatever bytes it holds are valid for the
-            // fields that are read; `return_address` is read last, from a block that fits the slot.
+            // SAFETY: the header is mapped and aligned, and any bytes are valid for its fields.
             let block = unsafe { &*(self.block as *const Block) };
             if block.serial >= serial || block.slot > slot {
                 break;
