@@ -137,21 +137,15 @@ fn runtime(root: &Path) -> Result<PathBuf> {
 
     let mut cargo = Command::new(Tool::Cargo.find()?);
     cargo
-        .args(["rustc", "--quiet", "--release", "--package=stacklet-linux"])
-        .args([
-            "--crate-type=staticlib",
-            "--target=x86_64-unknown-linux-gnu",
-        ])
+        .args(["rustc", "--quiet", "--release", "--locked"])
+        .arg("--target=x86_64-unknown-linux-gnu")
         .arg("--target-dir")
         .arg(&target)
         .args(["--", "--emit"])
         .arg(emit)
-        .current_dir(root)
+        .current_dir(root.join("linux"))
         .env("CARGO_ENCODED_RUSTFLAGS", "")
         .env("CARGO_INCREMENTAL", "0")
-        .env("CARGO_PROFILE_RELEASE_PANIC", "abort")
-        .env("CARGO_PROFILE_RELEASE_LTO", "fat")
-        .env("CARGO_PROFILE_RELEASE_CODEGEN_UNITS", "1")
         // Under make, these name a job server whose pipe we may not have been given.
         .env_remove("MAKEFLAGS")
         .env_remove("MFLAGS")

@@ -118,7 +118,6 @@ extern "C" fn stacklet_count(counter: c_uint) -> usize {
     }
 }
 
-#[cfg(panic = "abort")]
 #[panic_handler]
 fn panic(info: &core::panic::PanicInfo) -> ! {
     sys::die(format_args!("{}", info.message()))

@@ -195,7 +195,7 @@ pub unsafe fn restore_return_address(slot: usize) {
         // SAFETY: the slot is live, and nothing holds a reference to the header.
         unsafe {
             if let Some(return_address) = block.return_address {
-                (slot as *mut usize).write(return_address);
+                (slot as *mut usize).write(return_address.get());
             }
             // An alloca in one of the frame's destructors will look like the first of a new
             // activation. It must not take this block for the remains of an old one.
