@@ -3,7 +3,10 @@
 #![deny(unsafe_code)]
 
 mod build;
+mod cc;
 mod disk;
+mod doctor;
+mod new;
 mod output;
 mod run;
 mod sdk;
@@ -22,6 +25,7 @@ Examples:
   stacklet run                                   a tour of growing stacks
   stacklet run hello.rs                          one Rust file
   stacklet run main.c lib.a --cc clang -- a b    C, a library and arguments
+  stacklet new my-package                        start a Cargo package
   stacklet run my-package --input data.json      a Cargo package, with standard input
   stacklet run main.c --stress --stats s.json    split at every call, and count
   stacklet build main.c --boot uefi -o disk.img  a bootable disk
@@ -44,6 +48,12 @@ enum Command {
     Run(Box<run::Args>),
     /// Build a program into an ELF image or a bootable disk
     Build(build::Args),
+    /// Compile C or C++ for Linux: gcc -fsplit-stack with our runtime
+    Cc(cc::Args),
+    /// Start a Cargo package that runs on Stacklet
+    New(new::Args),
+    /// Check for the tools that Stacklet uses, and say how to get the missing ones
+    Doctor(doctor::Args),
 }
 
 /// Runs the command with the process's arguments.
@@ -59,6 +69,9 @@ pub fn main() -> ExitCode {
     let result = match cli.command {
         Command::Run(args) => run::run(*args),
         Command::Build(args) => build::run(args),
+        Command::Cc(args) => cc::run(args),
+        Command::New(args) => new::run(args),
+        Command::Doctor(args) => doctor::run(args),
     };
     result.unwrap_or_else(|error| {
         eprintln!("stacklet: {error:#}");

@@ -4,6 +4,7 @@ mod c;
 mod cargo;
 mod inputs;
 mod progress;
+mod prune;
 mod rust;
 
 use std::fs;
@@ -19,6 +20,7 @@ use crate::disk::{self, Firmware};
 use crate::tools::Tool;
 use crate::{output, sdk};
 use inputs::Inputs;
+pub use rust::crate_name;
 
 /// What to build, and how.
 #[derive(clap::Args)]
@@ -46,6 +48,9 @@ pub struct Program {
     /// Leave out all checks and the proof, to measure their cost. Stacks are then fixed and unguarded
     #[arg(long, conflicts_with = "stress")]
     pub no_checks: bool,
+    /// A linker script in place of Stacklet's, for a kernel of your own
+    #[arg(long, value_name = "FILE")]
+    linker_script: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -75,7 +80,12 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    output::check(&args.output, &args.program.files)?;
+    let Program {
+        files,
+        linker_script,
+        ..
+    } = &args.program;
+    output::check(&args.output, files.iter().chain(linker_script))?;
     let scratch = scratch_folder()?;
     let image = build(&args.program, scratch.path())?;
     let file = write_bootable(&image, args.program.boot, scratch.path())?;
@@ -123,6 +133,12 @@ pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
     if let Some(image) = inputs.image {
         return Ok(image);
     }
+    let script = match &program.linker_script {
+        Some(script) => script
+            .canonicalize()
+            .with_context(|| format!("cannot open {}", script.display()))?,
+        None => sdk.join("boot/link.ld"),
+    };
     let build = Build {
         sdk,
         scratch,
@@ -158,7 +174,7 @@ pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
 
     let options = LinkOptions {
         inputs: &objects,
-        script: &build.sdk.join("boot/link.ld"),
+        script: &script,
         scratch,
         prove: build.checks,
         elide_checks: !program.stress,

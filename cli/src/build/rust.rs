@@ -12,7 +12,8 @@ use super::c::{Compiler, Flags};
 use super::cargo::{Workshop, write_if_changed};
 use super::inputs::Rust;
 use super::progress::Progress;
-use crate::sdk;
+use super::prune;
+use crate::{new, sdk};
 
 const BITCODE_MAGIC: &[u8] = b"BC\xc0\xde";
 
@@ -22,10 +23,20 @@ const WITH_LIBC: &str = "#![no_std]\n#![no_main]\nextern crate stacklet_libc;\n"
 /// Returns the objects and archives to link.
 pub(super) fn build(build: &Build<'_>, rust: Option<&Rust>, has_c: bool) -> Result<Vec<PathBuf>> {
     let mut progress = Progress::new();
-    let folder = sdk::cache()?.join("builds").join(digest(&build.sdk));
+    let builds = sdk::cache()?.join("builds");
+    // Cargo takes two packages of one name for the same, so packages never share a workshop.
+    let folder = builds.join(match rust {
+        Some(Rust::Package(folder)) => digest(folder),
+        _ => digest(&build.sdk),
+    });
     let workshop = Workshop::enter(folder, &mut progress)?;
+    prune::old_workshops(&builds);
+    prune::full_workshop(&workshop.folder);
     let (package, name) = match rust {
-        Some(Rust::Package(folder)) => (folder.clone(), folder.clone()),
+        Some(Rust::Package(folder)) => {
+            new::refresh(folder, &build.sdk)?;
+            (folder.clone(), folder.clone())
+        }
         Some(Rust::File(file)) => (wrap(build, &workshop, file, has_c)?, file.clone()),
         None => {
             let host = build.sdk.join("libc/host/src/main.rs");
@@ -118,7 +129,7 @@ fn wrap(build: &Build<'_>, workshop: &Workshop, file: &Path, has_c: bool) -> Res
 }
 
 /// The file's stem, as far as that can be a crate's name. It starts every symbol in a backtrace.
-fn crate_name(file: &Path) -> String {
+pub fn crate_name(file: &Path) -> String {
     const TAKEN: &str = "alloc as async await box break build const continue core crate deps do dyn else enum \
         examples extern false final fn for gen if impl in incremental let loop macro match mod move mut pub \
         ref return self stacklet static std struct super test trait true try type unsafe use where while yield";
