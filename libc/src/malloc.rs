@@ -1,0 +1,171 @@
+//! The `malloc` family, over the kernel's heap.
+//!
+//! `malloc`, `realloc` and `free` are never inlined: a program may replace them, and `strdup` or
+//! `getline` must then hand out the program's kind of block.
+
+use crate::errno::{self, EINVAL, ENOMEM};
+use crate::process::die;
+use alloc::alloc::{self as heap, Layout};
+use core::ffi::{c_int, c_void};
+use core::ptr;
+
+/// Lies just below each block, since Rust's allocator wants the layout back. The allocation starts
+/// `align` bytes below the block.
+#[repr(C)]
+struct Header {
+    size: usize,
+    align_log2: u32,
+    /// `LIVE` until the block is freed. It catches most double frees and stray pointers.
+    mark: u32,
+}
+
+const LIVE: u32 = 0xa110_c8ed;
+const MIN_ALIGN: usize = size_of::<Header>();
+
+fn layout(size: usize, align: usize) -> Option<Layout> {
+    Layout::from_size_align(size.checked_add(align)?, align).ok()
+}
+
+/// Makes a block of an allocation, which may have failed.
+unsafe fn finish(base: *mut u8, size: usize, align: usize) -> *mut c_void {
+    if base.is_null() {
+        return errno::fail(ENOMEM, ptr::null_mut());
+    }
+    let block = base.add(align).cast::<Header>();
+    block.sub(1).write(Header {
+        size,
+        align_log2: align.ilog2(),
+        mark: LIVE,
+    });
+    block.cast()
+}
+
+fn allocate(size: usize, align: usize) -> *mut c_void {
+    let align = align.max(MIN_ALIGN);
+    // SAFETY: the layout has room for the header, so it is not empty.
+    unsafe {
+        let base = layout(size, align).map_or(ptr::null_mut(), |layout| heap::alloc(layout));
+        finish(base, size, align)
+    }
+}
+
+/// The header of a block, and the allocation that holds both.
+unsafe fn allocation(block: *mut c_void) -> (*mut Header, *mut u8, Layout) {
+    let header = block.cast::<Header>().wrapping_sub(1);
+    if !header.is_aligned() || (*header).mark != LIVE {
+        die(format_args!(
+            "{block:p} is not a live block from malloc: it was freed twice, overwritten or never allocated"
+        ));
+    }
+    let align = 1 << (*header).align_log2;
+    let layout = Layout::from_size_align_unchecked((*header).size + align, align);
+    (header, block.cast::<u8>().sub(align), layout)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn malloc(size: usize) -> *mut c_void {
+    allocate(size, MIN_ALIGN)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn calloc(count: usize, size: usize) -> *mut c_void {
+    let size = count.saturating_mul(size);
+    // Hidden from LLVM, which would fuse the two steps into a call to `calloc`.
+    let block = core::hint::black_box(malloc(size));
+    if !block.is_null() {
+        block.write_bytes(0, size);
+    }
+    block
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
+    if block.is_null() {
+        return malloc(size);
+    }
+    if size == 0 {
+        free(block);
+        return ptr::null_mut();
+    }
+    let (header, base, old) = allocation(block);
+    let Some(new) = layout(size, old.align()) else {
+        return errno::fail(ENOMEM, ptr::null_mut());
+    };
+    (*header).mark = 0;
+    let moved = heap::realloc(base, old, new.size());
+    if moved.is_null() {
+        (*header).mark = LIVE;
+    }
+    finish(moved, size, old.align())
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn reallocarray(block: *mut c_void, count: usize, size: usize) -> *mut c_void {
+    realloc(block, count.saturating_mul(size))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub unsafe extern "C" fn free(block: *mut c_void) {
+    if !block.is_null() {
+        let (header, base, layout) = allocation(block);
+        // Volatile, or the store would be dropped as dead.
+        (&raw mut (*header).mark).write_volatile(0);
+        heap::dealloc(base, layout);
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut c_void {
+    match align.checked_next_power_of_two() {
+        Some(align) => allocate(size, align),
+        None => errno::fail(EINVAL, ptr::null_mut()),
+    }
+}
+aliases!(memalign => aligned_alloc);
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn posix_memalign(result: *mut *mut c_void, align: usize, size: usize) -> c_int {
+    if !align.is_power_of_two() || align < size_of::<usize>() {
+        return EINVAL;
+    }
+    let block = allocate(size, align);
+    if block.is_null() {
+        return ENOMEM;
+    }
+    *result = block;
+    0
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
+    if block.is_null() {
+        0
+    } else {
+        (*allocation(block).0).size
+    }
+}
+
+/// `struct mallinfo2`. It describes the whole heap, threads and segments included.
+#[repr(C)]
+#[derive(Default)]
+struct Summary {
+    size: usize,
+    _of_glibc_bins_and_mappings: [usize; 6],
+    used: usize,
+    free: usize,
+    _releasable: usize,
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn mallinfo2() -> Summary {
+    let (size, used) = (stacklet_kernel::heap::size(), stacklet_kernel::heap::used());
+    Summary {
+        size,
+        used,
+        free: size.saturating_sub(used),
+        ..Summary::default()
+    }
+}
