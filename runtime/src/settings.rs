@@ -27,7 +27,7 @@ const SMALLEST_SEGMENT: usize = 512;
 impl Settings {
     /// Start small, double from 1 KiB to 1 MiB, and stop at 1 GiB.
     pub const DEFAULT: Self = Self {
-        first_segment: 240,
+        first_segment: 272,
         min_segment: 1 << 10,
         max_segment: 1 << 20,
         extra_reserve: 0,

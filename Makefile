@@ -1,0 +1,41 @@
+# Each target first installs what it lacks, and says so.
+
+# What `make run` passes to `stacklet run`. With nothing, it shows the tour.
+ARGS ?=
+# How long `make soak` runs, and what it starts from.
+SECONDS ?= 600
+SEED ?= 1
+
+# A Rust that scripts/setup has just installed is not yet on the shell's PATH.
+export PATH := $(PATH):$(HOME)/.cargo/bin
+
+.PHONY: build run test lint soak bench dist clean
+
+build:
+	@scripts/setup run
+	cargo build --release --locked -p stacklet-cli
+
+run: build
+	target/release/stacklet run $(ARGS)
+
+test:
+	@scripts/setup test
+	cargo test --workspace --locked --no-fail-fast
+
+lint:
+	@scripts/setup run
+	scripts/lint
+
+soak:
+	@scripts/setup run
+	SOAK_SECONDS=$(SECONDS) SOAK_SEED=$(SEED) cargo test --locked -p qemu-tests --test kernel soak -- --nocapture
+
+bench: build
+	@scripts/setup bench
+	cargo run --locked -p stacklet-bench -- $(ARGS)
+
+dist:
+	scripts/dist
+
+clean:
+	cargo clean
