@@ -82,9 +82,11 @@ impl<'a> Costs<'a> {
                 })
                 .filter_map(|used| costs.edge(used, planned(frame, used)))
                 .collect();
-            // A long jump runs `__stacklet_resume` below a frame that has called checked code.
-            if frame.entry == runtime.morestack {
-                edges.extend(runtime.resume.map(to));
+            // Whoever asks for its segment, as `setjmp` does, may be the target of a long jump. That
+            // runs `__stacklet_resume` below its frame, which is at least a return address higher.
+            if Some(frame.entry) == runtime.segment {
+                let cost = Cost::bounded(-8);
+                edges.extend(runtime.resume.map(|resume| Edge { cost, ..to(resume) }));
             }
             graph.push(edges);
         }

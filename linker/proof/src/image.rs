@@ -55,6 +55,7 @@ pub struct Runtime {
     pub large_model: Option<u64>,
     pub non_split: Option<u64>,
     pub fnptr: Option<u64>,
+    pub segment: Option<u64>,
     pub resume: Option<u64>,
     /// What a patch point calls once it is patched.
     pub patched: Option<u64>,
@@ -305,6 +306,7 @@ fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
         large_model: optional("__morestack_large_model"),
         non_split: optional("__morestack_non_split"),
         fnptr: optional("__fnptr_morestack"),
+        segment: optional("__stacklet_segment"),
         resume: optional("__stacklet_resume"),
         patched: optional("__stacklet_patched"),
         large_stack: optional("__stacklet_large_stack"),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use iced_x86::Instruction;
 
 use super::Flow;
-use crate::frame::{Callee, Cause};
+use crate::frame::{Callee, Cause, Use};
 use crate::place::{Origin, Place};
 use crate::state::{State, Value};
 
@@ -70,6 +70,20 @@ impl Flow<'_> {
                 if saved.state.sp.most > state.sp.most && saved.state.sp != Place::ENTRY => {}
             saved => *saved = Some(pending),
         }
+    }
+
+    /// What a long jump into this function uses, if it has saved a place to land.
+    pub(super) fn landing(&self, labels: &[u64]) -> Option<Use> {
+        let saved = self.saved.as_ref()?;
+        let place = saved.state.sp;
+        let lands = labels.iter().any(|label| !self.in_tables.contains(label));
+        let callee = Callee::Direct(self.code.image.runtime.resume.filter(|_| lands)?);
+        Some(Use {
+            address: saved.from.0,
+            place,
+            cover: saved.state.cover,
+            callee,
+        })
     }
 
     /// Follows the paths that were put off, the surest first, until one of them gives more work.

@@ -86,6 +86,7 @@ impl<'a> Flow<'a> {
             entry,
             ..Frame::default()
         };
+        frame.uses.extend(flow.landing(&labels));
         flow.blocks
             .into_values()
             .for_each(|block| frame.absorb(block.frame));
@@ -271,7 +272,7 @@ impl<'a> Flow<'a> {
                 .is_some_and(|f| f.cold_part_of().is_none())
             && !self.code.same_function(self.entry, target);
         if Some(target) == runtime.resume && matches!(state.sp.origin, Origin::Foreign(_)) {
-            // It runs below a frame that has called checked code, which `cost` allows for.
+            // It runs below the frame that is jumped to, and is counted there.
         } else if Some(target) == runtime.fnptr {
             self.end(instruction, state, Callee::Direct(target));
             state.cover = Some(Cover {

@@ -119,6 +119,12 @@ table! {
     landing_of_a_long_jump: RESERVE - 8, "
         checked f; push rbx; mov qword ptr [rdi], offset 1f; mov [rdi + 8], rsp; pop rbx; ret
         1: sub rsp, N; add rsp, N; pop rbx; ret";
+    runtime_below_a_landing: RESERVE - 40, "
+        checked f; sub rsp, N; mov qword ptr [rdi], offset 1f; mov [rdi + 8], rsp
+        1: add rsp, N; ret";
+    runtime_below_a_caller_of_setjmp: RESERVE - 40, "
+        checked f; sub rsp, N; call setjmp; add rsp, N; ret
+        function setjmp; jmp __stacklet_segment";
     call_that_never_returns: RESERVE, "
         checked f; jz 1f; sub rsp, 200; call rdi
         1: sub rsp, N; add rsp, N; ret";
