@@ -273,7 +273,21 @@ impl Step<'_> {
                 });
                 request.from.above_limit(floor).offset(offset)
             }
-            _ => Place::top_of(Origin::Foreign(self.instruction.ip())),
+            _ => {
+                let instruction = self.instruction;
+                let foreign = Place::top_of(Origin::Foreign(instruction.ip()));
+
+                let is_epilogue = match instruction.mnemonic() {
+                    Mnemonic::Mov => instruction.op1_register() == Register::RBP,
+                    Mnemonic::Lea => instruction.memory_base() == Register::RBP,
+                    other => other == Mnemonic::Leave,
+                };
+                // In a checked function this is no jump, but the end of a frame that was never made.
+                if is_epilogue && self.state.cover.is_some() {
+                    self.use_foreign(foreign);
+                }
+                foreign
+            }
         }
     }
 

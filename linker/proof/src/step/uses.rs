@@ -44,7 +44,7 @@ impl Step<'_> {
 
     /// Code that only passes through an unknown stack pointer, as a jump does, reads from it at
     /// most. Anything else may be a frame of unknown depth.
-    fn use_foreign(&mut self, place: Place) {
+    pub(super) fn use_foreign(&mut self, place: Place) {
         if let Origin::Foreign(_) = place.origin {
             self.record(place, Callee::Unbounded(Cause::Foreign));
         }

@@ -93,21 +93,32 @@ fn an_unchecked_array_has_no_bound() {
     }
 }
 
+fn probed_frame(alignment: u64, size: u64, flags: &str) -> Link {
+    let source = format!(
+        "void use(void *); void f(void) {{ _Alignas({alignment}) char b[{size}]; use(b); }}"
+    );
+    let command = format!("clang-22 -O2 -c -fstack-clash-protection -fPIC {flags}");
+    Link::new().compile("probes.c", &source, &command)
+}
+
 #[test]
-fn llvms_probes_of_an_aligned_frame() {
+fn llvms_loops_of_probes_have_a_bound() {
     for (alignment, size) in [(16, 100_000), (4096, 100), (65536, 100_000)] {
-        let source = format!(
-            "void use(void *); void f(void) {{ _Alignas({alignment}) char b[{size}]; use(b); }}"
+        let depth = depth(probed_frame(alignment, size, ""), "f").unwrap();
+        let least = alignment + size;
+        assert!(
+            (least..least + 2 * alignment + 128).contains(&depth),
+            "{depth}"
         );
-        let command =
-            "clang-22 -O2 -c -fsplit-stack -fstack-clash-protection -fno-pie -mcmodel=kernel";
-        Link::new()
-            .compile("probes.c", &source, command)
-            .assemble(CALLEES)
-            .image()
-            .repaired()
-            .report();
     }
+}
+
+#[test]
+fn llvms_check_that_jumps_past_a_probed_realignment_is_refused() {
+    let image = probed_frame(4096, 100, "-fsplit-stack")
+        .assemble(CALLEES)
+        .image();
+    assert!(image.repaired().refusal().contains("cannot follow"));
 }
 
 #[test]
