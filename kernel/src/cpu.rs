@@ -4,7 +4,7 @@ use core::arch::asm;
 use core::cell::{Cell, UnsafeCell};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use stacklet::Settings;
+use stacklet::{Settings, Site};
 use x86_64::VirtAddr;
 use x86_64::registers::segmentation::{GS, Segment64};
 
@@ -40,6 +40,10 @@ pub(crate) struct Cpu {
     pub interrupted: Cell<bool>,
     /// Why `current` will end, while its overflow handler runs.
     pub ending: Cell<Option<JoinError>>,
+    /// Where `current` stands meanwhile.
+    pub overflow_site: Cell<Option<Site>>,
+    /// Whether the handler context runs a closure for `current`, which has stopped the world.
+    pub is_lent: Cell<bool>,
     pub ready: RunQueue,
     pub cache: Cache,
     /// The IST stack of interrupts. They push exactly one frame, and move on to `handler`.
@@ -89,6 +93,8 @@ impl Cpu {
             current: Cell::new(None),
             interrupted: Cell::new(false),
             ending: Cell::new(None),
+            overflow_site: Cell::new(None),
+            is_lent: Cell::new(false),
             ready: RunQueue::new(),
             cache: Cache::new(),
             frame: UnsafeCell::new(Frame::ZERO),

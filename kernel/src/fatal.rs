@@ -75,7 +75,7 @@ pub(crate) extern "C" fn on_fault(frame: &Frame, task: *const Task) -> ! {
         let end = if index % 4 == 3 { "\n" } else { "" };
         eprint!(" {name:>5} {value:016x}{end}");
     }
-    debug::print_fault_backtrace(thread, frame);
+    debug::print_fault_backtrace(task, frame);
     host::power_off(process::ABORTED)
 }
 
@@ -130,6 +130,7 @@ fn take_over() {
 pub(crate) fn stop(why: fmt::Arguments<'_>) -> ! {
     take_over();
     eprintln!("{why}");
+    debug::print_last_backtrace_here();
     host::power_off(process::ABORTED)
 }
 
@@ -138,7 +139,7 @@ pub(crate) fn overrun(task: &'static Task, site: Site) -> ! {
     take_over();
     eprintln!("{task} ran off the end of a segment, and memory may be damaged");
     eprintln!("if it calls unchecked code that needs more, raise --large-stack");
-    debug::print_backtrace(task, site);
+    debug::print_last_backtrace(task, site);
     host::power_off(process::ABORTED)
 }
 

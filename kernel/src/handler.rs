@@ -1,4 +1,5 @@
-//! The handler context, where a program's interrupt and overflow handlers run.
+//! The handler context, where a program's interrupt and overflow handlers run, and its closures
+//! that stop the world.
 //!
 //! It is apart from the system context so that a handler is ordinary code: it may allocate, print,
 //! grow its stack, and even panic or overflow, and the kernel goes on.
@@ -38,14 +39,19 @@ pub(crate) unsafe fn on_overflow(task: &'static Task, overflow: Overflow) -> ! {
         .get()
         .unwrap_or(JoinError::Overflow { cause, depth });
     cpu::current().ending.set(Some(ending));
+    cpu::current().overflow_site.set(Some(overflow.site));
     // SAFETY: the caller's promise.
     unsafe { system::enter_handler(move || stack::run_overflow_handler(task, &overflow)) }
 }
 
 /// Gives up on a handler that has panicked or overflowed.
 pub(crate) fn abandon(what: fmt::Arguments<'_>) -> ! {
-    if cpu::current().ending.get().is_some() {
+    let cpu = cpu::current();
+    if cpu.ending.get().is_some() {
         eprintln!("the overflow handler {what}");
+    } else if cpu.is_lent.get() {
+        eprintln!("the closure that stopped the world {what}, so its thread ends");
+        cpu.ending.set(Some(JoinError::Panic));
     } else {
         interrupt::set_handler(None);
         eprintln!("the interrupt handler {what}; it has been removed");
@@ -62,8 +68,12 @@ pub(crate) fn finish() -> ! {
         unsafe { handler.tcb.stack.release::<Kernel>() };
         handler.activate();
         handler.failure.set(None);
+        sched::world::resume();
+        cpu.overflow_site.set(None);
+        let was_lent = cpu.is_lent.take();
         match cpu.ending.take() {
             Some(failure) => sched::end::end_current(Some(failure)),
+            None if was_lent => cpu.current.get(),
             None => sched::preempt::after_interrupt(),
         }
     })

@@ -12,6 +12,9 @@ pub(crate) struct Link {
 }
 
 impl Link {
+    /// For debuggers.
+    pub const NEXT: usize = core::mem::offset_of!(Link, next);
+
     pub const fn new() -> Self {
         Self {
             next: Cell::new(NonNull::dangling()),

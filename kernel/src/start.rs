@@ -7,7 +7,7 @@ use bootloader_api::BootInfo;
 use crate::arch::{apic, smp, system, tables};
 use crate::host::{console, options};
 use crate::thread::Builder;
-use crate::{cpu, fatal, memory, process, sched, time};
+use crate::{cpu, debug, fatal, memory, process, sched, time};
 
 bootloader_api::entry_point!(start, config = &stacklet_boot::CONFIG);
 
@@ -36,6 +36,7 @@ fn start(boot_info: &'static mut BootInfo) -> ! {
     if let Err(error) = Builder::new().name(String::from("main")).spawn(main) {
         fatal::refuse(format_args!("cannot start the main thread: {error}"));
     }
+    debug::init();
     cpu::leave_boot_stack();
     system::leave(sched::next)
 }

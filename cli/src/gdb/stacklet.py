@@ -54,13 +54,13 @@ def field(base: int, name: str, size: int = 8) -> int:
     return read(base + layout()[name], size)
 
 
-def chain(first: int, link: str | None) -> Iterator[int]:
-    """Follows a list, by its field `link` or its first word, until null or until it comes round."""
+def chain(first: int, link: str) -> Iterator[int]:
+    """Follows a list that ends in null or comes round again."""
     seen: set[int] = set()
     while first and first not in seen:
         seen.add(first)
         yield first
-        first = field(first, link) if link else read(first)
+        first = field(first, link)
 
 
 class Thread:
@@ -75,7 +75,7 @@ class Thread:
         threads = read(address_of("__stacklet_roots"))
         if not threads:
             raise gdb.GdbError("The kernel has not started its threads yet.")
-        for link in chain(read(threads), None):
+        for link in chain(read(threads), "link_next"):
             yield Thread(link - layout()["task_link"])
 
     @staticmethod

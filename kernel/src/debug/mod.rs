@@ -1,20 +1,53 @@
-//! Looking into stacks.
+//! Looking into stacks and changing code: backtraces, LLVM's stack maps, and patch points.
+//!
+//! ```ignore
+//! debug::walk(debug::print_walk);
+//!
+//! debug::stop_world(|world| {
+//!     for frame in world.walk(worker.thread()).unwrap() {
+//!         for values in frame.values() {
+//!             println!("{:?} has {:?}", values.point(), values.read(0));
+//!         }
+//!     }
+//! });
+//! ```
 
-use stacklet::Site;
+mod backtrace;
+mod c;
+mod gdb;
+mod mapped;
+mod patch;
+mod registers;
+mod world;
 
-use crate::arch::frame::Frame;
-use crate::eprintln;
-use crate::thread::task::Task;
+pub use backtrace::print_walk;
+pub use patch::{patch, points};
+pub use registers::walk;
+pub use stacklet::walk::{End, Frame, Walk};
+pub use stacklet::{patchpoint, stackmap};
+pub use world::{World, stop_world};
 
-/// Prints where the running context is. It may be a thread or a handler.
-pub(crate) fn print_backtrace_here() {}
+pub(crate) use backtrace::{
+    print_backtrace, print_backtrace_here, print_fault_backtrace, print_last_backtrace,
+    print_last_backtrace_here,
+};
+pub(crate) use gdb::init;
 
-/// Prints where `task` was when it called the runtime.
-pub(crate) fn print_backtrace(_task: &'static Task, site: Site) {
-    eprintln!("  at {:#x}", site.pc);
+use stacklet::Stack;
+use stacklet::walk::{Registers, UnwindTable};
+
+fn table() -> UnwindTable {
+    unsafe extern "C" {
+        safe static __stacklet_unwind_start: u8;
+    }
+    // SAFETY: the linker script puts the symbol at the start of the section.
+    unsafe { UnwindTable::new(&raw const __stacklet_unwind_start) }
 }
 
-/// Prints where a fault struck. `thread` is `None` if that was in the kernel or a handler.
-pub(crate) fn print_fault_backtrace(_thread: Option<&'static Task>, frame: &Frame) {
-    eprintln!("  at {:#x}, rbp {:#x}", frame.rip, frame.rbp());
+/// # Safety
+///
+/// As for [`Walk::new`].
+unsafe fn walk_from(stack: &Stack, registers: Registers) -> Walk<'_> {
+    // SAFETY: the caller's promise.
+    unsafe { Walk::new(table(), stack, registers, mapped::is_mapped) }
 }

@@ -56,6 +56,16 @@ pub(crate) fn write(channel: Channel, bytes: &[u8]) {
     });
 }
 
+/// Whether the command is listening, and so whether records reach anyone.
+pub(crate) fn has_command() -> bool {
+    system::call(|| {
+        CONSOLE
+            .lock()
+            .as_ref()
+            .is_some_and(|it| it.channel.is_some())
+    })
+}
+
 impl Console {
     fn write(&mut self, channel: Channel, bytes: &[u8]) {
         let Some(current) = &mut self.channel else {

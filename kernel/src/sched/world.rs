@@ -19,12 +19,13 @@ pub(crate) fn stop<R>(f: impl FnOnce() -> R) -> R {
     let stopped_here = begin();
     let result = f();
     if stopped_here {
-        end();
+        resume();
     }
     result
 }
 
-fn begin() -> bool {
+/// The first half of [`stop`]. Returns false if the world was stopped already, or has one CPU.
+pub(crate) fn begin() -> bool {
     let (me, others) = (cpu::current().index(), cpu::all().len() - 1);
     if others == 0 || STOPPER.load(SeqCst) == me {
         return false;
@@ -44,7 +45,11 @@ fn begin() -> bool {
     true
 }
 
-fn end() {
+/// The second half of [`stop`]. It does nothing unless this CPU has stopped the others.
+pub(crate) fn resume() {
+    if STOPPER.load(SeqCst) != cpu::current().index() {
+        return;
+    }
     STOP.store(false, SeqCst);
     while PAUSED.load(SeqCst) != 0 {
         spin_loop();
