@@ -5,6 +5,7 @@ mod checks;
 mod codegen;
 mod function;
 mod module;
+mod stackmap;
 
 use anyhow::{Result, ensure};
 
@@ -53,6 +54,7 @@ pub fn compile(
     } else {
         module.verify()?;
     }
+    stackmap::lower(&module)?;
     for function in module.definitions() {
         checks::prepare(function, options);
     }
