@@ -13,7 +13,7 @@ const UNCHECKED_STACK: u64 = 8 << 20;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Stacks")]
 pub struct Stacks {
-    /// Room for frames in a thread's first segment [default: 240]
+    /// Room for frames in a thread's first segment [default: 272]
     #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
     first_segment: Option<u64>,
     /// The smallest segment to allocate [default: 1K]

@@ -88,8 +88,8 @@ impl Machine {
             .sum();
         let (firmware, copies) = match boot {
             Boot::Direct => (2 * MIB, loaded),
-            Boot::Bios => (20 * MIB, loaded + image.len() as u64),
-            Boot::Uefi => (44 * MIB, loaded + image.len() as u64),
+            Boot::Bios => (20 * MIB, 2 * loaded),
+            Boot::Uefi => (44 * MIB, 2 * loaded),
         };
         let heap = 3 * MIB + u64::from(self.cpus) * MIB / 4;
         let least = (firmware + copies + heap).div_ceil(MIB);
@@ -106,6 +106,10 @@ pub fn boot_from(command: &mut Command, file: &Path, boot: Boot) -> Result<()> {
     let name = file.file_name().unwrap_or_default().to_string_lossy();
     if boot == Boot::Uefi {
         command.arg("-bios").arg(disk::uefi_firmware()?);
+    }
+    if boot == Boot::Bios {
+        // The BIOS bootloader halts if it cannot set a video mode.
+        command.args(["-device", "VGA"]);
     }
     match boot {
         Boot::Direct => command.args(["-kernel", &name]),
