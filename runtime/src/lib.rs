@@ -41,6 +41,8 @@ mod blocks;
 #[cfg(not(test))]
 mod current;
 mod grow;
+#[cfg(all(feature = "hosted", not(test)))]
+pub mod hosted;
 mod platform;
 mod segment;
 #[cfg(not(test))]
