@@ -23,6 +23,7 @@ mod entry;
 
 mod ctype;
 mod environment;
+mod err;
 mod errno;
 mod fortify;
 mod getopt;

@@ -22,31 +22,34 @@ struct Header {
 const LIVE: u32 = 0xa110_c8ed;
 const MIN_ALIGN: usize = size_of::<Header>();
 
-fn layout(size: usize, align: usize) -> Option<Layout> {
-    Layout::from_size_align(size.checked_add(align)?, align).ok()
-}
-
-/// Makes a block of an allocation, which may have failed.
-unsafe fn finish(base: *mut u8, size: usize, align: usize) -> *mut c_void {
-    if base.is_null() {
-        return errno::fail(ENOMEM, ptr::null_mut());
+/// Null if there is no memory.
+fn try_allocate(size: usize, align: usize) -> *mut c_void {
+    let align = align.max(MIN_ALIGN);
+    let Ok(layout) = Layout::from_size_align(size.saturating_add(align), align) else {
+        return ptr::null_mut();
+    };
+    // SAFETY: the layout has room for the header below the block, so it is not empty.
+    unsafe {
+        let base = heap::alloc(layout);
+        if base.is_null() {
+            return ptr::null_mut();
+        }
+        let block = base.add(align).cast::<Header>();
+        block.sub(1).write(Header {
+            size,
+            align_log2: align.ilog2(),
+            mark: LIVE,
+        });
+        block.cast()
     }
-    let block = base.add(align).cast::<Header>();
-    block.sub(1).write(Header {
-        size,
-        align_log2: align.ilog2(),
-        mark: LIVE,
-    });
-    block.cast()
 }
 
 fn allocate(size: usize, align: usize) -> *mut c_void {
-    let align = align.max(MIN_ALIGN);
-    // SAFETY: the layout has room for the header, so it is not empty.
-    unsafe {
-        let base = layout(size, align).map_or(ptr::null_mut(), |layout| heap::alloc(layout));
-        finish(base, size, align)
+    let block = try_allocate(size, align);
+    if block.is_null() {
+        errno::set(ENOMEM);
     }
+    block
 }
 
 /// The header of a block, and the allocation that holds both.
@@ -89,16 +92,26 @@ pub unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void
         free(block);
         return ptr::null_mut();
     }
-    let (header, base, old) = allocation(block);
-    let Some(new) = layout(size, old.align()) else {
-        return errno::fail(ENOMEM, ptr::null_mut());
-    };
-    (*header).mark = 0;
-    let moved = heap::realloc(base, old, new.size());
-    if moved.is_null() {
-        (*header).mark = LIVE;
+    let old = (*allocation(block).0).size;
+    if (old / 2..=old).contains(&size) {
+        return block;
     }
-    finish(moved, size, old.align())
+    // The heap cannot grow a block in place. Without room to spare, a program that adds one
+    // element at a time would copy them all each time.
+    let ample = if size > old {
+        size.max(old + old / 2)
+    } else {
+        size
+    };
+    let mut moved = try_allocate(ample, MIN_ALIGN);
+    if moved.is_null() {
+        moved = allocate(size, MIN_ALIGN);
+    }
+    if !moved.is_null() {
+        ptr::copy_nonoverlapping(block, moved, old.min(size));
+        free(block);
+    }
+    moved
 }
 
 #[unsafe(no_mangle)]

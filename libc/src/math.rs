@@ -36,7 +36,7 @@ plain! { (x):
     acosh acoshf, asinh asinhf, atanh atanhf, cosh coshf, sinh sinhf, tanh tanhf,
     exp expf, exp2 exp2f, exp10 exp10f, expm1 expm1f,
     log logf, log2 log2f, log10 log10f, log1p log1pf,
-    sqrt sqrtf, cbrt cbrtf, erf erff, erfc erfcf, tgamma tgammaf,
+    sqrt sqrtf, cbrt cbrtf, erf erff, erfc erfcf, tgamma tgammaf, j0 j0f, j1 j1f, y0 y0f, y1 y1f,
     fabs fabsf, ceil ceilf, floor floorf, round roundf, trunc truncf, rint rintf
 }
 plain! { (x, y):
@@ -71,6 +71,13 @@ generic! {
     }
     fn scalbn scalbnf(x: F, exponent: c_int) -> F {
         report(Libm::<F>::scalbn(x, exponent), &[x])
+    }
+    fn scalbln scalblnf(x: F, exponent: c_long) -> F {
+        let exponent = exponent.clamp(c_int::MIN.into(), c_int::MAX.into()) as c_int;
+        report(Libm::<F>::scalbn(x, exponent), &[x])
+    }
+    fn nan nanf() -> F {
+        F::NAN
     }
     fn frexp frexpf(x: F, exponent: &mut c_int) -> F {
         let fraction;
@@ -129,17 +136,38 @@ generic! {
     }
 }
 
-/// Defines the `long double` functions that are one x87 instruction.
+/// Defines a `long double` function, whose code starts with its first argument in `st0`.
 macro_rules! x87 {
-    ($($name:ident $instruction:literal),+) => {$(
+    ($name:ident: $($line:expr),+) => {
         #[unsafe(no_mangle)]
         #[unsafe(naked)]
         unsafe extern "C" fn $name() {
-            naked_asm!(".cfi_startproc", "fld tbyte ptr [rsp + 8]", $instruction, "ret", ".cfi_endproc")
+            naked_asm!(".cfi_startproc", "fld tbyte ptr [rsp + 8]", $($line,)+ "ret", ".cfi_endproc")
         }
-    )+};
+    };
+    // The argument's place is free by now, and holds the old and the new control word.
+    ($name:ident rounds with $mode_bits:literal) => {
+        x87!($name:
+            "fnstcw [rsp + 8]",
+            "movzx eax, word ptr [rsp + 8]",
+            "and eax, ~0xc00",
+            concat!("or eax, ", $mode_bits),
+            "mov [rsp + 10], ax",
+            "fldcw [rsp + 10]",
+            "frndint",
+            "fldcw [rsp + 8]"
+        );
+    };
 }
-x87!(fabsl "fabs", sqrtl "fsqrt", rintl "frndint");
+x87!(fabsl: "fabs");
+x87!(sqrtl: "fsqrt");
+x87!(rintl: "frndint");
+x87!(floorl rounds with 0x400);
+x87!(ceill rounds with 0x800);
+x87!(truncl rounds with 0xc00);
+x87!(ldexpl: "mov [rsp + 8], edi", "fild dword ptr [rsp + 8]", "fxch", "fscale", "fstp st(1)");
+// `fprem` does part of the work, and sets C2 if there is more.
+x87!(fmodl: "fld tbyte ptr [rsp + 24]", "fxch", "2: fprem", "fnstsw ax", "test ah, 4", "jnz 2b", "fstp st(1)");
 
 #[unsafe(no_mangle)]
 extern "C" fn abs(value: c_int) -> c_int {

@@ -1,8 +1,9 @@
-//! `getrlimit` and `setrlimit`. As with libgcc, the stack's limit is kept but does not cap growth.
+//! The machine's sizes and limits. As with libgcc, the stack's limit does not cap growth.
 
 use crate::errno::{self, EINVAL, EPERM};
 use crate::lock::Lock;
-use core::ffi::c_int;
+use crate::pthread::STACK_MIN;
+use core::ffi::{c_int, c_long};
 
 const RLIMIT_STACK: usize = 3;
 const RLIMIT_CORE: usize = 4;
@@ -54,3 +55,23 @@ extern "C" fn setrlimit(resource: c_int, new: &Limit) -> c_int {
     )
 }
 aliases!(setrlimit64 => setrlimit);
+
+#[unsafe(no_mangle)]
+extern "C" fn __sysconf(name: c_int) -> c_long {
+    const PAGESIZE: c_int = 30;
+    const THREAD_STACK_MIN: c_int = 75;
+    const NPROCESSORS_CONF: c_int = 83;
+    const NPROCESSORS_ONLN: c_int = 84;
+    match name {
+        PAGESIZE => getpagesize().into(),
+        THREAD_STACK_MIN => STACK_MIN as c_long,
+        NPROCESSORS_CONF | NPROCESSORS_ONLN => stacklet_kernel::env::cpu_count() as c_long,
+        _ => errno::fail(EINVAL, -1),
+    }
+}
+aliases!(sysconf => __sysconf);
+
+#[unsafe(no_mangle)]
+extern "C" fn getpagesize() -> c_int {
+    4096
+}

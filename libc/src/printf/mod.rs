@@ -5,13 +5,14 @@ mod float;
 mod format;
 mod spec;
 
+pub use format::format;
+
 use crate::entry::VaList;
 use crate::errno;
 use crate::malloc::malloc;
 use crate::stdio::{self, File, Writer};
 use core::ffi::{CStr, c_char, c_int};
 use core::{fmt, ptr};
-use format::format;
 
 /// Fills an array, and drops what does not fit.
 pub struct Bounded {

@@ -7,11 +7,11 @@ mod waiting;
 
 pub use extras::Extras;
 
-use crate::errno::{self, EAGAIN, EDEADLK, EINVAL};
+use crate::errno::{EAGAIN, EDEADLK, EINVAL};
 use crate::local::local;
 use crate::lock::Lock;
 use crate::process::{die, exit};
-use core::ffi::{c_int, c_long};
+use core::ffi::c_int;
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 use stacklet_kernel::stack::{self, Settings};
@@ -25,7 +25,7 @@ pub type Word = usize;
 pub type Routine = unsafe extern "C" fn(Word) -> Word;
 
 const CANCELED: Word = Word::MAX;
-const STACK_MIN: usize = 16 << 10;
+pub const STACK_MIN: usize = 16 << 10;
 
 /// The main thread has no handle, so `pthread_exit` leaves its result here.
 static MAIN_RESULT: Lock<Option<Word>> = Lock::new(None);
@@ -143,21 +143,6 @@ extern "C" fn sched_yield() -> c_int {
     thread::yield_now();
     0
 }
-
-#[unsafe(no_mangle)]
-extern "C" fn __sysconf(name: c_int) -> c_long {
-    const PAGESIZE: c_int = 30;
-    const THREAD_STACK_MIN: c_int = 75;
-    const NPROCESSORS_CONF: c_int = 83;
-    const NPROCESSORS_ONLN: c_int = 84;
-    match name {
-        PAGESIZE => 4096,
-        THREAD_STACK_MIN => STACK_MIN as c_long,
-        NPROCESSORS_CONF | NPROCESSORS_ONLN => stacklet_kernel::env::cpu_count() as c_long,
-        _ => errno::fail(EINVAL, -1),
-    }
-}
-aliases!(sysconf => __sysconf);
 
 /// `pthread_attr_t`
 #[repr(C)]
