@@ -4,13 +4,17 @@
 
 mod build;
 mod cc;
+mod check;
 mod disk;
 mod doctor;
+mod gdb;
+mod maps;
 mod new;
 mod output;
 mod run;
 mod sdk;
 mod size;
+mod symbols;
 mod tools;
 
 use std::process::ExitCode;
@@ -29,6 +33,7 @@ Examples:
   stacklet run my-package --input data.json      a Cargo package, with standard input
   stacklet run main.c --stress --stats s.json    split at every call, and count
   stacklet build main.c --boot uefi -o disk.img  a bootable disk
+  stacklet check image.elf                       the proof's deepest chains
 
 Exit status: the program's own; 134 for a panic, abort, CPU fault, deadlock or overflow of the
 main thread; 124 for a time-out; 125 if the build or the command fails.";
@@ -48,12 +53,22 @@ enum Command {
     Run(Box<run::Args>),
     /// Build a program into an ELF image or a bootable disk
     Build(build::Args),
+    /// Prove that no code in an image can run off its stack, and show the deepest chains
+    Check(check::Args),
+    /// Print the LLVM stack maps of an object or an image
+    Maps(maps::Args),
     /// Compile C or C++ for Linux: gcc -fsplit-stack with our runtime
     Cc(cc::Args),
     /// Start a Cargo package that runs on Stacklet
     New(new::Args),
     /// Check for the tools that Stacklet uses, and say how to get the missing ones
     Doctor(doctor::Args),
+}
+
+/// The clang that the command uses, for tests that run the same compiler natively.
+#[doc(hidden)]
+pub fn clang() -> anyhow::Result<std::path::PathBuf> {
+    tools::Tool::Clang.find()
 }
 
 /// Runs the command with the process's arguments.
@@ -69,6 +84,8 @@ pub fn main() -> ExitCode {
     let result = match cli.command {
         Command::Run(args) => run::run(*args),
         Command::Build(args) => build::run(args),
+        Command::Check(args) => check::run(args),
+        Command::Maps(args) => maps::run(args),
         Command::Cc(args) => cc::run(args),
         Command::New(args) => new::run(args),
         Command::Doctor(args) => doctor::run(args),
