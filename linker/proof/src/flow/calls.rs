@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use iced_x86::{Instruction, Mnemonic, Register};
 
-use super::{Flow, Key, LARGE_FRAME, Pending};
+use super::{Flow, Key, LARGE_FRAME, Pending, key};
 use crate::frame::{Callee, Cause, Split};
 use crate::place::{Origin, Place};
 use crate::state::{Cover, State, Value};
@@ -24,6 +24,11 @@ impl Flow<'_> {
             Some(0) => Callee::None,
             _ => target.map_or(Callee::Pointer, Callee::Direct),
         };
+        // An unreachable block is empty, and seems to run into whatever follows: here, the slow path.
+        if target.is_some_and(|target| runtime.splits(target)) && self.compiled && state.sp.most < 0
+        {
+            return false;
+        }
         let place = state.sp.offset(-8);
         self.step(instruction, state).record(place, callee);
         if let Some(target) = target.filter(|&target| runtime.splits(target)) {
@@ -106,25 +111,20 @@ impl Flow<'_> {
 
     /// Follows one return from a call, unless it is plain that the callee never returns there.
     pub(super) fn follow_a_return(&mut self) -> bool {
-        let reached = |(&key, path): (&(u64, u64), &Pending)| {
+        let reached = |(&site, path): (&(u64, u64), &Pending)| {
             self.blocks
-                .contains_key(&(key.0, path.state.sp.origin))
-                .then_some(key)
+                .contains_key(&key(site.0, &path.state))
+                .then_some(site)
         };
-        let key = self.returns.iter().find_map(reached);
-        let key = key.or_else(|| self.returns.keys().next().copied());
-        let Some(((address, _), path)) = key.and_then(|key| self.returns.remove_entry(&key)) else {
+        let site = self.returns.iter().find_map(reached);
+        let site = site.or_else(|| self.returns.keys().next().copied());
+        let Some(((address, _), path)) = site.and_then(|site| self.returns.remove_entry(&site))
+        else {
             return false;
         };
-        let target = (address, path.state.sp.origin);
-        // Other paths come with another frame. Only a loop that grows the stack can explain that, and
-        // compilers make none without a frame pointer.
-        let misfit = self.blocks.get(&target).is_some_and(|block| {
-            let framed = |state: &State| matches!(state.get(Register::RBP), Value::Stack(_));
-            block.state.sp.most != path.state.sp.most
-                && !(framed(&block.state) && framed(&path.state))
-        });
-        if !misfit || (!self.compiled && self.leads_to(target, path.from)) {
+        // Assembly may have a loop that grows the stack.
+        let loops = || !self.compiled && self.leads_to(key(address, &path.state), path.from);
+        if !self.misfits(address, &path.state) || loops() {
             self.current = path.from;
             self.go_to(address, &path.state);
         }

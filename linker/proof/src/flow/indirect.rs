@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use iced_x86::Instruction;
 
-use super::Flow;
+use super::{Flow, key};
 use crate::frame::{Callee, Cause, Use};
 use crate::place::{Origin, Place};
 use crate::state::{State, Value};
@@ -37,10 +37,12 @@ impl Flow<'_> {
             .collect();
         for &&label in &labels {
             self.in_tables.insert(label);
-            self.go_to(label, state);
+            if !(self.compiled && self.misfits(label, state)) {
+                self.go_to(label, state);
+            }
         }
         let only_labels = !labels.is_empty() && entries.iter().all(|to| labels.contains(to));
-        let may_leave = if state.sp == Place::ENTRY {
+        let may_leave = if state.sp.most >= 0 {
             !only_labels
         } else {
             labels.is_empty() && code.labels_of(self.entry).is_empty()
@@ -74,7 +76,9 @@ impl Flow<'_> {
 
     /// What a long jump into this function uses, if it has saved a place to land.
     pub(super) fn landing(&self, labels: &[u64]) -> Option<Use> {
-        let saved = self.saved.as_ref()?;
+        // The runtime saves its stack pointer and names its labels for other ends.
+        let in_runtime = self.code.image.runtime.text.contains(&self.entry);
+        let saved = self.saved.as_ref().filter(|_| !in_runtime)?;
         let place = saved.state.sp;
         let lands = labels.iter().any(|label| !self.in_tables.contains(label));
         let callee = Callee::Direct(self.code.image.runtime.resume.filter(|_| lands)?);
@@ -88,35 +92,33 @@ impl Flow<'_> {
 
     /// Follows the paths that were put off, the surest first, until one of them gives more work.
     pub(super) fn follow_pending(&mut self, labels: &[u64]) {
-        let jumps = std::mem::take(&mut self.jumps);
+        let mut jumps = std::mem::take(&mut self.jumps);
         // With a frame in place, a jump through no known table may go to any other label.
         let loose: Vec<_> = labels
             .iter()
             .filter(|to| !self.in_tables.contains(to))
             .copied()
             .collect();
-        for (jump, _) in jumps
-            .values()
-            .filter(|(jump, known)| !known && jump.state.sp != Place::ENTRY)
-        {
-            self.current = jump.from;
-            loose
-                .iter()
-                .for_each(|&label| self.go_to(label, &jump.state));
+        for (jump, followed) in jumps.values_mut() {
+            if !std::mem::replace(followed, true) && jump.state.sp != Place::ENTRY {
+                self.current = jump.from;
+                for &label in &loose {
+                    self.go_to(label, &jump.state);
+                }
+            }
         }
         while self.queue.is_empty() && self.follow_a_return() {}
         // Compilers give a label one frame layout, so any path that can reach it will do.
         let saved = self.saved.take();
-        for &label in &loose {
-            let sources = saved.iter().chain(jumps.values().map(|(jump, _)| jump));
-            let first = sources.min_by_key(|source| source.state.sp == Place::ENTRY);
-            if let Some(source) = first
-                && self.queue.is_empty()
-                && !self.blocks.contains_key(&(label, source.state.sp.origin))
-            {
-                self.current = source.from;
-                self.go_to(label, &source.state);
-            }
+        let sources = saved.iter().chain(jumps.values().map(|(jump, _)| jump));
+        if self.queue.is_empty()
+            && let Some(source) = sources.min_by_key(|source| source.state.sp == Place::ENTRY)
+            && let Some(&label) = loose
+                .iter()
+                .find(|&&label| !self.blocks.contains_key(&key(label, &source.state)))
+        {
+            self.current = source.from;
+            self.go_to(label, &source.state);
         }
         (self.jumps, self.saved) = (jumps, saved);
     }

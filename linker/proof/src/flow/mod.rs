@@ -18,8 +18,12 @@ use crate::step::Step;
 /// The smallest frame that `__morestack` keeps above the limit. Smaller ones use the reserve.
 pub const LARGE_FRAME: i64 = 256;
 
-/// Paths that meet on different stacks are kept apart.
-type Key = (u64, Origin);
+/// Paths that meet are kept apart if they are on different stacks, or only one has passed a check.
+type Key = (u64, Origin, bool);
+
+fn key(address: u64, state: &State) -> Key {
+    (address, state.sp.origin, state.cover.is_some())
+}
 
 struct Block {
     state: State,
@@ -48,7 +52,7 @@ pub struct Flow<'a> {
     frame: Frame,
     /// Returns from calls into code that jumps reach too, by that code's address and the call's.
     returns: BTreeMap<(u64, u64), Pending>,
-    /// Indirect jumps, by address, and whether they were through a known table.
+    /// Indirect jumps, by address, and whether they have been followed in that state.
     jumps: BTreeMap<u64, (Pending, bool)>,
     /// The labels that known tables lead to.
     in_tables: BTreeSet<u64>,
@@ -67,7 +71,7 @@ impl<'a> Flow<'a> {
             has_alloca: checks > 1,
             blocks: BTreeMap::new(),
             queue: BTreeSet::new(),
-            current: (entry, Origin::Entry),
+            current: (entry, Origin::Entry, false),
             frame: Frame::default(),
             returns: BTreeMap::new(),
             jumps: BTreeMap::new(),
@@ -94,7 +98,7 @@ impl<'a> Flow<'a> {
     }
 
     fn go_to(&mut self, address: u64, state: &State) {
-        let key = (address, state.sp.origin);
+        let key = key(address, state);
         if let Some(block) = self.blocks.get_mut(&self.current) {
             block.successors.push(key);
         }
@@ -114,6 +118,15 @@ impl<'a> Flow<'a> {
             );
         }
         self.queue.insert(key);
+    }
+
+    /// Whether other paths reach `address` with another frame than `state` has. A compiler gives
+    /// each address one layout, so this path is then one that it knew to be dead.
+    fn misfits(&self, address: u64, state: &State) -> bool {
+        let framed = |state: &State| matches!(state.get(Register::RBP), Value::Stack(_));
+        self.blocks.get(&key(address, state)).is_some_and(|block| {
+            block.state.sp.most != state.sp.most && !(framed(&block.state) && framed(state))
+        })
     }
 
     fn step<'s>(&'s mut self, instruction: &'s Instruction, state: &'s mut State) -> Step<'s> {

@@ -107,6 +107,15 @@ table! {
         1: pop rbx; ret
         2: sub rsp, N; add rsp, N; pop rbx; 3: jmp rsi
         .section .rodata; .Ltable: .quad 1b, 2b";
+    unreachable_case_before_the_slow_path: RESERVE, "
+        function f; cmp rsp, fs:[0x70]; jb 2f; 3: sub rsp, N; jmp [.Ltable + rdi * 8]
+        1: add rsp, N; ret
+        2: mov r10d, 8; mov r11d, 0; call __morestack; ret; jmp 3b
+        .section .rodata; .Ltable: .quad 1b, 2b";
+    unreachable_case_before_code_with_no_frame: RESERVE, "
+        checked f; 2: jz 3f; sub rsp, N; jmp [.Ltable + rdi * 8]
+        1: add rsp, N; 3: ret
+        .section .rodata; .Ltable: .quad 1b, 2b";
     relative_jump_table: RESERVE - 8, "
         checked f; push rbx; lea rdx, [rip + .Ltable]; movsxd rax, dword ptr [rdx + rdi * 4]
         add rax, rdx; jmp rax

@@ -248,15 +248,14 @@ fn a_call_skips_a_check_just_as_long_as_the_reserve_holds_both_frames() {
 }
 
 #[test]
-fn a_body_that_makes_no_sense_without_its_check_keeps_it() {
-    // Only the check shows that the slow path is not where the last call returns to.
+fn a_body_that_seems_to_run_into_its_slow_path_can_be_entered() {
     let source = "
         checked f; site: call g; sub rsp, 248; add rsp, 248; ret
-        function g; cmp rsp, fs:[0x70]; jb 1f; 2: jz 3f; ret; 3: push rax; call rdi
-        1: mov r10d, 8; mov r11d, 0; call __morestack; ret; jmp 2b";
+        function g; cmp rsp, fs:[0x70]; jb 1f; body: jz 3f; ret; 3: push rax; call rdi
+        1: mov r10d, 8; mov r11d, 0; call __morestack; ret; jmp body";
     let image = Image::of(source).elided();
     image.report();
-    assert_eq!(image.target("site"), image.address("g"));
+    assert_eq!(image.target("site"), image.address("body"));
 }
 
 #[test]
