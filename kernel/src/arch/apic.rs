@@ -33,6 +33,7 @@ fn write(register: u64, value: u32) {
     unsafe { ((PHYSICAL_MEMORY + ADDRESS + register) as *mut u32).write_volatile(value) }
 }
 
+/// Sets up the calling CPU's APIC, and starts its first period.
 pub(crate) fn init() {
     for mask_port in [0x21, 0xa1] {
         // SAFETY: this silences the two legacy interrupt controllers, which nothing uses.
@@ -42,7 +43,7 @@ pub(crate) fn init() {
     write(LEGACY_PIN, MASKED);
     write(TIMER_DIVIDER, DIVIDE_BY_ONE);
     write(TIMER, TIMER_VECTOR.into());
-    stop_timer();
+    crate::interrupt::start_period();
 }
 
 pub(crate) fn end_of_interrupt() {
