@@ -29,6 +29,8 @@ pub(crate) struct Block {
     pub slot: usize,
     /// What the slot held, if this block diverted the frame.
     pub return_address: Option<NonZero<usize>>,
+    /// The call that asked for it.
+    pub pc: usize,
     /// The size, header included.
     pub bytes: usize,
 }
@@ -84,6 +86,7 @@ impl Stack {
             serial: next.map_or(0, |block| block.serial) + 1,
             slot,
             return_address,
+            pc: site.pc,
             bytes,
         };
         let block = BlockRef(memory.cast());
@@ -140,6 +143,23 @@ impl Stack {
                     }
                 }
             }
+        }
+    }
+
+    /// Frees the array that `site` has allocated before in this frame, and those in scopes within
+    /// its own. To come back to an array's declaration, a program must have left its scope.
+    ///
+    /// # Safety
+    ///
+    /// `site.fp` is the frame pointer of a live frame on the current segment.
+    pub(crate) unsafe fn free_earlier_array<P: Platform>(&self, site: Site, release: usize) {
+        let slot = site.fp + 8;
+        let earlier = core::iter::successors(self.current().blocks.get(), |block| block.next)
+            .take_while(|block| block.slot <= slot)
+            .find(|block| (block.slot, block.pc) == (slot, site.pc));
+        if let Some(earlier) = earlier {
+            // SAFETY: the caller's promise is the same.
+            unsafe { self.rewind_blocks::<P>(earlier.serial - 1, site.fp, release) };
         }
     }
 

@@ -13,7 +13,7 @@ pub(crate) enum Kind {
     Grow,
     /// No operands.
     Shrink,
-    /// Size. Answers with the block.
+    /// Size, and whether it is for a variable-length array. Answers with the block.
     AllocateBlock,
     /// No operands.
     ReleaseBlocks,
@@ -63,7 +63,12 @@ pub unsafe fn serve<P: Platform>(request: *mut Request, stack: &Stack) {
                 wants_room: asm::wants_room(site.pc, *(site.sp as *const usize)),
             }),
             Kind::Shrink => stack.shrink::<P>(site),
-            Kind::AllocateBlock => (*request).a = stack.allocate_block::<P>(a, site, release),
+            Kind::AllocateBlock => {
+                if b != 0 {
+                    stack.free_earlier_array::<P>(site, release);
+                }
+                (*request).a = stack.allocate_block::<P>(a, site, release);
+            }
             Kind::ReleaseBlocks => {
                 (*request).return_address = stack.release_blocks::<P>(site.sp - 8);
             }

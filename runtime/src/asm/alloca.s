@@ -9,6 +9,15 @@ stacklet_function __morestack_allocate_stack_space
     ret
 stacklet_end __morestack_allocate_stack_space
 
+// The same for a variable-length array. It first frees the one from this call site's last turn.
+stacklet_function __stacklet_allocate_array
+    stacklet_frame
+    request {allocate_block}, rdi, 1
+    mov rax, [rbp - 16]
+    stacklet_leave
+    ret
+stacklet_end __stacklet_allocate_array
+
 // A frame that owns blocks returns to here, with its results in registers. The service writes the
 // real return address back into the slot that it was taken from.
 .pushsection .text.stacklet.__stacklet_release_blocks, "ax", @progbits

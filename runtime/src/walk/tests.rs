@@ -108,6 +108,7 @@ impl Example {
                 serial: 1,
                 slot: this.sp - 8,
                 return_address: core::num::NonZero::new(FRAMED),
+                pc: 0,
                 bytes: 64,
             };
             // SAFETY: the blocks have the last part of the memory.
