@@ -44,8 +44,15 @@ fn deep_recursion(calls: usize) {
     let back = stack::usage();
     println!("1. Deep recursion");
     println!("   A new thread has {} bytes of stack.", start.held);
-    println!("   {calls} calls down, it has {} KiB in {} segments.", bottom.held >> 10, bottom.segments);
-    println!("   Back at the top it has {} KiB, spares included.", back.held >> 10);
+    println!(
+        "   {calls} calls down, it has {} KiB in {} segments.",
+        bottom.held >> 10,
+        bottom.segments
+    );
+    println!(
+        "   Back at the top it has {} KiB, spares included.",
+        back.held >> 10
+    );
 }
 
 fn many_threads(count: usize) {
@@ -66,7 +73,9 @@ fn many_threads(count: usize) {
         thread::yield_now();
     }
     let each = (heap::used() - heap_before) / count;
-    let segments = stack::statistics().segments_live.saturating_sub(segments_before);
+    let segments = stack::statistics()
+        .segments_live
+        .saturating_sub(segments_before);
     println!("2. Many threads");
     println!("   {count} parked threads take {each} bytes each, TCB and stack included.");
     println!("   Beyond their first segments, they hold {segments} between them.");
@@ -87,19 +96,31 @@ fn alloca_fallback() {
             stack::with_buffer(bytes, 0u8, |buffer| black_box(buffer).len());
             (left, stack::statistics().alloca_heap_blocks - before)
         });
-        let place = if blocks == 0 { "stays on the stack" } else { "goes to the heap" };
+        let place = if blocks == 0 {
+            "stays on the stack"
+        } else {
+            "goes to the heap"
+        };
         println!("   With {left} bytes left in the segment, a buffer of {bytes} {place}.");
     }
-    println!("   Heap blocks still held: {}.", stack::statistics().alloca_blocks_live);
+    println!(
+        "   Heap blocks still held: {}.",
+        stack::statistics().alloca_blocks_live
+    );
 }
 
 fn overflow() {
     let mut settings = stack::defaults();
     settings.budget = 1 << 20;
     stack::set_overflow_handler(Some(|_, _| {}));
-    let runaway = thread::Builder::new().stack(settings).spawn(|| descend(usize::MAX));
+    let runaway = thread::Builder::new()
+        .stack(settings)
+        .spawn(|| descend(usize::MAX));
     let error = runaway.unwrap().join().unwrap_err();
     println!("4. Overflow");
-    println!("   Endless recursion with a budget of {} KiB ends only its own thread:", settings.budget >> 10);
+    println!(
+        "   Endless recursion with a budget of {} KiB ends only its own thread:",
+        settings.budget >> 10
+    );
     println!("   {error}.");
 }

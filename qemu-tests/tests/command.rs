@@ -52,17 +52,33 @@ fn awkward_paths_and_windows_files_work() {
     let c = folder.write("-my file,1.c", as_from_windows(HELLO_C));
     for compiler in COMPILERS {
         let mut command = stacklet();
-        command.current_dir(folder.path("")).env("TMPDIR", folder.path(""));
-        command.args(["run", "--cc", compiler, "./-my file,1.c", "--stats", "my,stats.json"]);
+        command
+            .current_dir(folder.path(""))
+            .env("TMPDIR", folder.path(""));
+        command.args([
+            "run",
+            "--cc",
+            compiler,
+            "./-my file,1.c",
+            "--stats",
+            "my,stats.json",
+        ]);
         assert_eq!(Outcome::of(&mut command).failed(0, &[]).stdout, "hi\n");
     }
-    assert_eq!(fs::read_dir(c.parent().unwrap()).unwrap().count(), 2, "only the source and the figures");
+    assert_eq!(
+        fs::read_dir(c.parent().unwrap()).unwrap().count(),
+        2,
+        "only the source and the figures"
+    );
 
     let hello = fs::read_to_string(root().join("examples/hello.rs")).unwrap();
     let rust = folder.write("2 my-file,.rs", as_from_windows(&hello));
     assert_eq!(Guest::new(rust).passes().stdout, "Hello from Rust\n");
 
-    let ir = folder.write("main.ll", as_from_windows("define i32 @main() {\n  ret i32 9\n}\n"));
+    let ir = folder.write(
+        "main.ll",
+        as_from_windows("define i32 @main() {\n  ret i32 9\n}\n"),
+    );
     Guest::new(ir).run().exited(9);
 }
 
@@ -77,7 +93,9 @@ fn rust_and_c_link_together() {
         #[unsafe(no_mangle)]
         extern "C" fn back(n: i64) -> i64 { down(n) + 1 }
         fn main() { stacklet_kernel::println!("{}", down(100_000)); }"#;
-    let outcome = Guest::new(folder.write("mixed.rs", rust)).with(folder.write("down.c", c)).passes();
+    let outcome = Guest::new(folder.write("mixed.rs", rust))
+        .with(folder.write("down.c", c))
+        .passes();
     assert_eq!(outcome.stdout, "bottom\n200000\n");
     assert!(outcome.stat("segments_allocated") > 5);
 }
@@ -85,17 +103,32 @@ fn rust_and_c_link_together() {
 #[test]
 fn bad_files_are_named() {
     let folder = Folder::new();
-    let utf16: Vec<u8> = as_from_windows(HELLO_C).encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<u8> = as_from_windows(HELLO_C)
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
     for (file, words) in [
         (folder.path("absent.c"), ["absent.c", "No such file"]),
         (folder.path(""), ["folder", "no Cargo.toml"]),
-        (folder.write("notes.txt", "hello"), ["notes.txt", "cannot tell what"]),
+        (
+            folder.write("notes.txt", "hello"),
+            ["notes.txt", "cannot tell what"],
+        ),
         (folder.write("wide.c", utf16), ["wide.c", "UTF-16"]),
         (folder.write("junk.o", "junk"), ["junk.o", "neither"]),
-        (folder.write("typo.c", "int main() { retrun 0; }"), ["typo.c:1", "does not compile"]),
+        (
+            folder.write("typo.c", "int main() { retrun 0; }"),
+            ["typo.c:1", "does not compile"],
+        ),
         (folder.write("empty.c", ""), ["stacklet: ", "no `main`"]),
-        (folder.write("bad.ll", "define nonsense"), ["bad.ll:1", "cannot compile"]),
-        (folder.write("typo.rs", "fn main() { retrun 0; }"), ["typo.rs:1", "does not compile"]),
+        (
+            folder.write("bad.ll", "define nonsense"),
+            ["bad.ll:1", "cannot compile"],
+        ),
+        (
+            folder.write("typo.rs", "fn main() { retrun 0; }"),
+            ["typo.rs:1", "does not compile"],
+        ),
         (PathBuf::from("/bin/sh"), ["/bin/sh", "cannot run"]),
     ] {
         assert_refused(&mut run(&file), &words);
@@ -112,10 +145,17 @@ fn needing_std_is_explained() {
     let package = |name| format!("[package]\nname = \"{name}\"\nedition = \"2024\"\n");
     folder.write("hosted/Cargo.toml", package("hosted"));
     folder.write("hosted/src/lib.rs", "pub fn greet() { println!(); }");
-    let dependencies = format!("[dependencies]\nhosted.path = \"hosted\"\nstacklet-kernel.path = {kernel}\n");
+    let dependencies =
+        format!("[dependencies]\nhosted.path = \"hosted\"\nstacklet-kernel.path = {kernel}\n");
     folder.write("Cargo.toml", package("app") + &dependencies);
-    folder.write("src/main.rs", "#![no_std]\n#![no_main]\nstacklet_kernel::main!(hosted::greet);");
-    assert_refused(&mut run(&folder.path("")), &["the crate `hosted` needs `std`", "default-features"]);
+    folder.write(
+        "src/main.rs",
+        "#![no_std]\n#![no_main]\nstacklet_kernel::main!(hosted::greet);",
+    );
+    assert_refused(
+        &mut run(&folder.path("")),
+        &["the crate `hosted` needs `std`", "default-features"],
+    );
 }
 
 #[test]
@@ -132,7 +172,10 @@ fn bad_options_are_named() {
         (["--cflags", "-lnonesuch"], "libnonesuch.a"),
         (["--input", "absent.json"], "absent.json"),
         (["--stats", "absent/stats.json"], "folder does not exist"),
-        (["--min-segment", "2M"], "min_segment is larger than max_segment"),
+        (
+            ["--min-segment", "2M"],
+            "min_segment is larger than max_segment",
+        ),
         (["--large-stack", "1"], "large stack"),
     ] {
         assert_refused(run(&hello).args(options), &[word]);
@@ -144,8 +187,17 @@ fn the_least_memory_that_is_asked_for_is_enough() {
     for cpus in ["1", "8"] {
         let hello = || Guest::example("hello.c").options(["--cpus", cpus]);
         let refusal = hello().options(["--mem", "1M"]).run().stderr;
-        let least = refusal.split_once("--mem ").unwrap().1.split(' ').next().unwrap();
-        assert_eq!(hello().options(["--mem", least]).passes().stdout, "Hello from C\n");
+        let least = refusal
+            .split_once("--mem ")
+            .unwrap()
+            .1
+            .split(' ')
+            .next()
+            .unwrap();
+        assert_eq!(
+            hello().options(["--mem", least]).passes().stdout,
+            "Hello from C\n"
+        );
     }
 }
 
@@ -153,7 +205,10 @@ fn the_least_memory_that_is_asked_for_is_enough() {
 fn a_missing_tool_is_named() {
     let folder = Folder::new();
     let hello = root().join("examples/hello.c");
-    assert_refused(run(&hello).env("PATH", folder.path("")), &["qemu-system-x86_64", "install"]);
+    assert_refused(
+        run(&hello).env("PATH", folder.path("")),
+        &["qemu-system-x86_64", "install"],
+    );
 }
 
 #[test]
@@ -167,53 +222,98 @@ fn no_file_of_the_users_is_lost() {
     };
     assert_refused(&mut build(&source, &source), &["also an input"]);
     assert_refused(run(&source).arg("--stats").arg(&source), &["also an input"]);
-    assert_refused(&mut build(&folder.write("broken.c", "?"), &source), &["does not compile"]);
+    assert_refused(
+        &mut build(&folder.write("broken.c", "?"), &source),
+        &["does not compile"],
+    );
     assert_eq!(fs::read_to_string(source).unwrap(), HELLO_C);
 }
 
 #[test]
 fn flags_are_words_and_never_reach_a_shell() {
     let folder = Folder::new();
-    let source = folder.write("text.c", "#include <stdio.h>\nint main(void) { puts(TEXT); }");
-    let outcome = Guest::new(source).cc("gcc", r#"-O1 '-DTEXT="$(id); `a` b"' -lm"#).passes();
+    let source = folder.write(
+        "text.c",
+        "#include <stdio.h>\nint main(void) { puts(TEXT); }",
+    );
+    let outcome = Guest::new(source)
+        .cc("gcc", r#"-O1 '-DTEXT="$(id); `a` b"' -lm"#)
+        .passes();
     assert_eq!(outcome.stdout, "$(id); `a` b\n");
 }
 
 #[test]
 fn input_can_be_our_own() {
     let folder = Folder::new();
-    let count = "#include <stdio.h>\nint main(void) { int n = 0; while (getchar() != EOF) n++; return n; }";
+    let count =
+        "#include <stdio.h>\nint main(void) { int n = 0; while (getchar() != EOF) n++; return n; }";
     let mut command = run(&folder.write("count.c", count));
-    let mut child = command.args(["--input", "-"]).stdin(Stdio::piped()).spawn().unwrap();
-    child.stdin.take().unwrap().write_all(b"12\r\n\0\xff").unwrap();
+    let mut child = command
+        .args(["--input", "-"])
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
+    child
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"12\r\n\0\xff")
+        .unwrap();
     assert_eq!(child.wait().unwrap().code(), Some(6));
 }
 
 #[test]
 fn no_qemu_outlives_the_command() {
     let folder = Folder::new();
-    let source = folder.write("yes.c", "#include <stdio.h>\nint main(void) { puts(\"y\"); for (;;) {} }");
+    let source = folder.write(
+        "yes.c",
+        "#include <stdio.h>\nint main(void) { puts(\"y\"); for (;;) {} }",
+    );
     for signal in ["-INT", "-TERM", "-KILL"] {
         let mut command = run(&source);
-        command.args(["--timeout", "120"]).env("TMPDIR", folder.path("")).stdout(Stdio::piped());
+        command
+            .args(["--timeout", "120"])
+            .env("TMPDIR", folder.path(""))
+            .stdout(Stdio::piped());
         let mut child = command.spawn().unwrap();
         let mut output = BufReader::new(child.stdout.take().unwrap());
         output.read_line(&mut String::new()).unwrap();
 
         let id = child.id().to_string();
-        let processes = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path().join("stat"));
+        let processes = fs::read_dir("/proc")
+            .unwrap()
+            .flatten()
+            .map(|entry| entry.path().join("stat"));
         // The fields after the name: state, then parent.
-        let fields = |stat: &Path| Some(fs::read_to_string(stat).ok()?.rsplit_once(") ")?.1.to_owned());
-        let qemu = processes.into_iter().find(|stat| fields(stat).is_some_and(|it| it.split(' ').nth(1) == Some(&id)));
+        let fields = |stat: &Path| {
+            Some(
+                fs::read_to_string(stat)
+                    .ok()?
+                    .rsplit_once(") ")?
+                    .1
+                    .to_owned(),
+            )
+        };
+        let qemu = processes
+            .into_iter()
+            .find(|stat| fields(stat).is_some_and(|it| it.split(' ').nth(1) == Some(&id)));
         let qemu = qemu.expect("QEMU is the command's child");
 
-        Outcome::of(Command::new("sh").args(["-c", "kill \"$@\"", "sh", signal, &id])).failed(0, &[]);
+        Outcome::of(Command::new("sh").args(["-c", "kill \"$@\"", "sh", signal, &id]))
+            .failed(0, &[]);
         assert!(!child.wait().unwrap().success());
         let start = Instant::now();
         while fields(&qemu).is_some_and(|it| !it.starts_with('Z')) {
-            assert!(start.elapsed() < Duration::from_secs(20), "QEMU lives on after {signal}");
+            assert!(
+                start.elapsed() < Duration::from_secs(20),
+                "QEMU lives on after {signal}"
+            );
             std::thread::sleep(Duration::from_millis(20));
         }
-        assert_eq!(fs::read_dir(folder.path("")).unwrap().count(), 1, "temporary files are left");
+        assert_eq!(
+            fs::read_dir(folder.path("")).unwrap().count(),
+            1,
+            "temporary files are left"
+        );
     }
 }

@@ -8,7 +8,10 @@ fn hello() {
         let rust = Guest::example("hello.rs").stress(stress).passes();
         assert_eq!(rust.stdout, "Hello from Rust\n");
         for compiler in COMPILERS {
-            let c = Guest::example("hello.c").cc(compiler, "-O2").stress(stress).passes();
+            let c = Guest::example("hello.c")
+                .cc(compiler, "-O2")
+                .stress(stress)
+                .passes();
             assert_eq!(c.stdout, "Hello from C\n");
         }
     }
@@ -25,7 +28,10 @@ fn the_tour_is_what_runs_without_a_program() {
     Guest::example("tour.rs").stress(true).passes();
 
     let bare = Outcome::of(stacklet().arg("run")).failed(0, &[]);
-    assert_eq!(bare.stdout.lines().take(6).collect::<Vec<_>>(), tour.stdout.lines().take(6).collect::<Vec<_>>());
+    assert_eq!(
+        bare.stdout.lines().take(6).collect::<Vec<_>>(),
+        tour.stdout.lines().take(6).collect::<Vec<_>>()
+    );
 }
 
 fn json(text: impl Into<Vec<u8>>) -> Guest {
@@ -35,23 +41,35 @@ fn json(text: impl Into<Vec<u8>>) -> Guest {
 #[test]
 fn json_nests_200_000_deep() {
     const LEVELS: usize = 200_000;
-    for (open, close, repeats) in [("[", "]", LEVELS), ("{\"k\":", "}", LEVELS), ("[{\"k\":", "}]", LEVELS / 2)] {
+    for (open, close, repeats) in [
+        ("[", "]", LEVELS),
+        ("{\"k\":", "}", LEVELS),
+        ("[{\"k\":", "}]", LEVELS / 2),
+    ] {
         let outcome = json(open.repeat(repeats) + "0" + &close.repeat(repeats)).passes();
         assert_eq!(outcome.stdout, "depth 200000\n");
-        assert!(outcome.stat("segments_allocated") > 20 && outcome.stat("peak_stack_bytes") > 10 << 20);
+        assert!(
+            outcome.stat("segments_allocated") > 20 && outcome.stat("peak_stack_bytes") > 10 << 20
+        );
     }
 }
 
 #[test]
 fn json_splits_at_every_level_under_stress() {
-    let outcome = json("[".repeat(20_000) + &"]".repeat(20_000)).stress(true).passes();
+    let outcome = json("[".repeat(20_000) + &"]".repeat(20_000))
+        .stress(true)
+        .passes();
     assert_eq!(outcome.stdout, "depth 20000\n");
     assert!(outcome.stat("splits") > 60_000);
 }
 
 #[test]
 fn json_depth_is_that_of_the_deepest_branch() {
-    for (text, depth) in [("7", 0), ("\u{feff}{}\r\n", 1), (r#"[1, {"a": "[[[[", "b": [[]]}, []]"#, 4)] {
+    for (text, depth) in [
+        ("7", 0),
+        ("\u{feff}{}\r\n", 1),
+        (r#"[1, {"a": "[[[[", "b": [[]]}, []]"#, 4),
+    ] {
         assert_eq!(json(text).passes().stdout, format!("depth {depth}\n"));
     }
 }
@@ -59,9 +77,15 @@ fn json_depth_is_that_of_the_deepest_branch() {
 #[test]
 fn malformed_json_gives_the_parsers_message() {
     for (text, message) in [
-        (String::new(), "EOF while parsing a value at line 1 column 0"),
+        (
+            String::new(),
+            "EOF while parsing a value at line 1 column 0",
+        ),
         ("[1] x".into(), "trailing characters at line 1 column 5"),
-        ("[".repeat(100_000), "EOF while parsing a list at line 1 column 100000"),
+        (
+            "[".repeat(100_000),
+            "EOF while parsing a list at line 1 column 100000",
+        ),
     ] {
         let outcome = json(text).run().exited(1).failed(1, &[message]);
         assert_eq!(outcome.stdout, "");

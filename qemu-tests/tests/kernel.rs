@@ -52,7 +52,10 @@ pass!(|name| [stressed(name)] => stress_splits_every_call);
 fn stress_finds_an_overrun_of_one_byte() {
     let outcome = stressed("stress_finds_an_overrun").run();
     let outcome = outcome.failed(134, &["ran off the end of a segment"]);
-    assert_eq!(outcome.stdout, "the last byte of the reserve is free to use\n");
+    assert_eq!(
+        outcome.stdout,
+        "the last byte of the reserve is free to use\n"
+    );
 }
 
 #[test]
@@ -60,28 +63,45 @@ fn passing_the_budget_names_the_thread_the_function_and_the_depth() {
     for guest in everywhere("budget") {
         let outcome = guest.passes();
         let depth = format!("depth of {} bytes", outcome.stdout.trim());
-        outcome.failed(0, &["thread 'runaway' overflowed", &depth, "budget", "support::descend"]);
+        outcome.failed(
+            0,
+            &[
+                "thread 'runaway' overflowed",
+                &depth,
+                "budget",
+                "support::descend",
+            ],
+        );
     }
 }
 
 #[test]
 fn growing_with_no_memory_ends_only_that_thread() {
     for guest in everywhere("out_of_memory") {
-        guest.options(["--mem", "32M"]).passes().failed(0, &["no memory is left"]);
+        guest
+            .options(["--mem", "32M"])
+            .passes()
+            .failed(0, &["no memory is left"]);
     }
 }
 
 #[test]
 fn a_panic_is_contained() {
     for guest in everywhere("panic") {
-        guest.passes().failed(0, &["panicked at", "failure.rs", "on purpose"]);
+        guest
+            .passes()
+            .failed(0, &["panicked at", "failure.rs", "on purpose"]);
     }
 }
 
 #[test]
 fn the_overflow_handler_can_be_replaced_and_can_fail() {
     for guest in both("overflow_handler") {
-        let words = ["overflow handler panicked", "overflow handler overflowed", "cannot block"];
+        let words = [
+            "overflow handler panicked",
+            "overflow handler overflowed",
+            "cannot block",
+        ];
         guest.passes().failed(0, &words);
     }
 }
@@ -96,7 +116,11 @@ fn an_interrupt_handler_is_ordinary_code() {
 
 #[test]
 fn the_kernel_survives_the_failure_of_each_allocation() {
-    for guest in [plain("every_allocation_fails"), plain("every_allocation_fails").options(["--cpus", "4"]), stressed("every_allocation_fails")] {
+    for guest in [
+        plain("every_allocation_fails"),
+        plain("every_allocation_fails").options(["--cpus", "4"]),
+        stressed("every_allocation_fails"),
+    ] {
         let outcome = guest.passes();
         let tried: usize = outcome.stdout.split(' ').next().unwrap().parse().unwrap();
         assert!(tried > 20, "{outcome}");
@@ -114,21 +138,29 @@ fn a_stack_shrinks_and_its_memory_serves_one_allocation() {
 #[test]
 fn spares_are_reclaimed_before_an_allocation_fails() {
     for cpus in ["1", "4"] {
-        plain("spares_are_reclaimed").options(["--mem", "32M", "--cpus", cpus]).passes();
+        plain("spares_are_reclaimed")
+            .options(["--mem", "32M", "--cpus", cpus])
+            .passes();
     }
 }
 
 #[test]
 fn preemption_needs_no_memory() {
     for threads in ["20", "400"] {
-        plain("preempt_without_memory").args([threads]).options(["--mem", "32M"]).passes();
+        plain("preempt_without_memory")
+            .args([threads])
+            .options(["--mem", "32M"])
+            .passes();
     }
 }
 
 #[test]
 fn every_cpu_runs_threads() {
     for cpus in ["1", "2", "3", "8"] {
-        plain("all_cpus_run").args([cpus]).options(["--cpus", cpus]).passes();
+        plain("all_cpus_run")
+            .args([cpus])
+            .options(["--cpus", cpus])
+            .passes();
     }
 }
 
@@ -141,7 +173,9 @@ fn threads_migrate_in_mid_recursion() {
 
 #[test]
 fn idle_cpus_halt() {
-    plain("long_sleep").options(["--cpus", "4", "--icount"]).passes();
+    plain("long_sleep")
+        .options(["--cpus", "4", "--icount"])
+        .passes();
 }
 
 #[test]
@@ -150,7 +184,11 @@ fn a_million_parked_threads_take_a_kibibyte_each_and_linear_time() {
         let guest = plain("parked").args([count.to_string()]);
         let outcome = guest.options(["--mem", "1280M", "--icount"]).passes();
         assert!(outcome.stat("threads_spawned") > count);
-        let figures: Vec<u64> = outcome.stdout.split_whitespace().flat_map(str::parse).collect();
+        let figures: Vec<u64> = outcome
+            .stdout
+            .split_whitespace()
+            .flat_map(str::parse)
+            .collect();
         assert!(figures[0] <= 1024, "{outcome}");
         figures[1]
     };
@@ -165,35 +203,59 @@ fn soak() {
     let seed = std::env::var("SOAK_SEED").unwrap_or("1".into());
     let timeout = (seconds + 240).to_string();
     // A long soak is mostly of the fast paths, which stress never takes.
-    for (guest, seconds) in [(plain("soak"), seconds), (stressed("soak"), seconds.div_ceil(10))] {
+    for (guest, seconds) in [
+        (plain("soak"), seconds),
+        (stressed("soak"), seconds.div_ceil(10)),
+    ] {
         let guest = guest.args([&seconds.to_string(), &seed]);
-        let outcome = guest.options(["--cpus", "4", "--timeout", &timeout]).passes();
-        println!("{seconds} s, seed {seed}: {}, {} splits", outcome.stdout.trim(), outcome.stat("splits"));
+        let outcome = guest
+            .options(["--cpus", "4", "--timeout", &timeout])
+            .passes();
+        println!(
+            "{seconds} s, seed {seed}: {}, {} splits",
+            outcome.stdout.trim(),
+            outcome.stat("splits")
+        );
     }
 }
 
 /// The instructions of `function` that run with interrupts on, by objdump.
 fn interruptible(function: &str) -> Vec<(u64, String)> {
     let mut objdump = Command::new("objdump");
-    objdump.args(["--no-show-raw-insn", &format!("--disassemble={function}")]).arg(&*IMAGE);
+    objdump
+        .args(["--no-show-raw-insn", &format!("--disassemble={function}")])
+        .arg(&*IMAGE);
     let listing = Outcome::of(&mut objdump).stdout;
     let mut is_on = true;
     let instructions = listing.lines().filter_map(|line| {
         let (address, text) = line.split_once(":\t")?;
         let was_on = is_on;
         is_on = (is_on && !text.starts_with("cli")) || text.starts_with("popf");
-        was_on.then(|| (u64::from_str_radix(address.trim(), 16).unwrap(), text.to_owned()))
+        was_on.then(|| {
+            (
+                u64::from_str_radix(address.trim(), 16).unwrap(),
+                text.to_owned(),
+            )
+        })
     });
-    instructions.filter(|(_, text)| !text.starts_with("ud2")).collect()
+    instructions
+        .filter(|(_, text)| !text.starts_with("ud2"))
+        .collect()
 }
 
 #[test]
 fn an_interrupt_lands_on_every_instruction_of_the_stack_paths() {
     let outcome = plain("every_instruction").options(["--icount"]).passes();
-    let hit: BTreeSet<u64> = outcome.stdout.lines().map(|pc| u64::from_str_radix(pc, 16).unwrap()).collect();
+    let hit: BTreeSet<u64> = outcome
+        .stdout
+        .lines()
+        .map(|pc| u64::from_str_radix(pc, 16).unwrap())
+        .collect();
 
     let symbols = Outcome::of(Command::new("nm").arg(&*IMAGE)).stdout;
-    let trampoline = symbols.split_whitespace().find(|name| name.contains("Kernel") && name.contains("on_system_stack"));
+    let trampoline = symbols
+        .split_whitespace()
+        .find(|name| name.contains("Kernel") && name.contains("on_system_stack"));
     for function in [
         "__morestack",
         "__morestack_allocate_stack_space",
@@ -205,7 +267,10 @@ fn an_interrupt_lands_on_every_instruction_of_the_stack_paths() {
     ] {
         let instructions = interruptible(function);
         assert!(!instructions.is_empty(), "no listing of {function}");
-        let missed: Vec<_> = instructions.iter().filter(|(pc, _)| !hit.contains(pc)).collect();
+        let missed: Vec<_> = instructions
+            .iter()
+            .filter(|(pc, _)| !hit.contains(pc))
+            .collect();
         assert!(missed.is_empty(), "{function}: {missed:#x?}");
     }
 }
@@ -224,11 +289,18 @@ fn any_exit_status_comes_through_and_leaves_no_segment() {
 fn the_main_thread_takes_the_program_with_it() {
     for (name, words) in [
         ("main_panics", ["thread 'main' panicked", "on purpose"]),
-        ("main_overflows", ["thread 'main' overflowed", "no memory is left"]),
+        (
+            "main_overflows",
+            ["thread 'main' overflowed", "no memory is left"],
+        ),
         ("abort", ["thread 'main'", "aborted"]),
     ] {
         for guest in everywhere(name) {
-            guest.options(["--mem", "32M"]).run().exited(134).failed(134, &words);
+            guest
+                .options(["--mem", "32M"])
+                .run()
+                .exited(134)
+                .failed(134, &words);
         }
     }
 }
@@ -255,7 +327,10 @@ fn a_triple_fault_is_no_success() {
 #[test]
 fn a_hang_times_out_with_its_output_kept() {
     let outcome = plain("hang").options(["--timeout", "4"]).run();
-    assert_eq!(outcome.failed(124, &["timed out", "4 s"]).stdout, "spinning\n");
+    assert_eq!(
+        outcome.failed(124, &["timed out", "4 s"]).stdout,
+        "spinning\n"
+    );
 }
 
 #[test]
@@ -286,6 +361,8 @@ fn input_and_output_are_byte_for_byte() {
 fn arguments_stay_as_they_are() {
     use std::os::unix::ffi::OsStrExt;
     let arguments: [&[u8]; 6] = [b"a b,c", b"", b"--", b"stress=1", b"\xff\n$(x)", b"--mem"];
-    let outcome = plain("arguments").args(arguments.map(std::ffi::OsStr::from_bytes)).passes();
+    let outcome = plain("arguments")
+        .args(arguments.map(std::ffi::OsStr::from_bytes))
+        .passes();
     assert_eq!(outcome.raw_stdout, [arguments.join(&0), vec![0]].concat());
 }

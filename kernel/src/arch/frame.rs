@@ -61,10 +61,6 @@ pub(crate) const REGISTER_NAMES: [&str; 15] = [
 impl Frame {
     // SAFETY: all fields are integers. XRSTOR also needs the XSAVE header to start out as zeros.
     pub const ZERO: Self = unsafe { core::mem::zeroed() };
-
-    pub fn rbp(&self) -> usize {
-        self.registers[6]
-    }
 }
 
 // The CPU pushes from the frame's end, so there must be no padding after `ss`.

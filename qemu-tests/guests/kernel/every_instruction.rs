@@ -52,10 +52,13 @@ fn every_instruction() {
             thread::yield_now();
         }
     });
-    let swept = run_with(|settings| settings.first_segment = 4096, || {
-        interrupt::set_handler(Some(on_tick));
-        [false, true].map(sweep)
-    });
+    let swept = run_with(
+        |settings| settings.first_segment = 4096,
+        || {
+            interrupt::set_handler(Some(on_tick));
+            [false, true].map(sweep)
+        },
+    );
     interrupt::set_handler(None);
     DONE.store(true, SeqCst);
     spoiler.join().unwrap();
@@ -176,9 +179,18 @@ fn spoil_registers() {
     // SAFETY: it changes only what a C call may, and leaves the x87 stack empty.
     unsafe {
         asm!(
-            ".rept 16", "vpcmpeqd ymm\\+, ymm\\+, ymm\\+", ".endr",
-            ".rept 8", "fldz", ".endr", ".rept 8", "fstp st(0)", ".endr",
-            ".irp register, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11", "mov \\register, -1", ".endr",
+            ".rept 16",
+            "vpcmpeqd ymm\\+, ymm\\+, ymm\\+",
+            ".endr",
+            ".rept 8",
+            "fldz",
+            ".endr",
+            ".rept 8",
+            "fstp st(0)",
+            ".endr",
+            ".irp register, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11",
+            "mov \\register, -1",
+            ".endr",
             clobber_abi("C"),
         );
     }

@@ -53,7 +53,11 @@ fn out_of_memory() {
 }
 
 fn panic() {
-    let deep = || descend(5000, &mut || stack::with_buffer(50_000, 0u8, |_| panic!("on purpose")));
+    let deep = || {
+        descend(5000, &mut || {
+            stack::with_buffer(50_000, 0u8, |_| panic!("on purpose"))
+        })
+    };
     assert_eq!(thread::spawn(deep).join(), Err::<(), _>(JoinError::Panic));
 
     struct Explosive;
@@ -62,7 +66,10 @@ fn panic() {
             panic!("{Explosive}")
         }
     }
-    assert_eq!(thread::spawn(|| panic!("{Explosive}")).join(), Err::<(), _>(JoinError::Panic));
+    assert_eq!(
+        thread::spawn(|| panic!("{Explosive}")).join(),
+        Err::<(), _>(JoinError::Panic)
+    );
 }
 
 fn overflow_handler() {
@@ -108,7 +115,10 @@ fn poison() {
         let holder = run_with(tight, move || {
             let _guard = borrowed.lock().unwrap();
             for _ in 0..waiter_count {
-                waiter_list.lock().unwrap().push(thread::spawn(|| borrowed.lock().is_err()));
+                waiter_list
+                    .lock()
+                    .unwrap()
+                    .push(thread::spawn(|| borrowed.lock().is_err()));
             }
             thread::sleep(core::time::Duration::from_millis(5));
             ending();
@@ -139,7 +149,9 @@ fn overflow_at_every_step() {
         let result = run_with(fixed, move || {
             let guard = borrowed.lock().unwrap();
             NOTICE.notify_all();
-            let (mut guard, _) = NOTICE.wait_timeout(guard, core::time::Duration::ZERO).unwrap();
+            let (mut guard, _) = NOTICE
+                .wait_timeout(guard, core::time::Duration::ZERO)
+                .unwrap();
             stacklet_kernel::print!("{}", core::hint::black_box(""));
             *guard = 1;
         });
@@ -164,7 +176,6 @@ fn workload(sender: &'static mpsc::Sender<usize>, total: &'static Mutex<usize>) 
 }
 
 fn every_allocation_fails() {
-    static TOTAL: Mutex<usize> = Mutex::new(0);
     stack::set_overflow_handler(Some(|_, _| {}));
     let driver = spawn_fixed(|| {
         let (sender, receiver) = mpsc::channel();
@@ -174,11 +185,17 @@ fn every_allocation_fails() {
         let segments = stack::statistics().segments_live;
         let mut casualties = 0;
         for n in 1.. {
+            let total = Mutex::new(0);
+            // SAFETY: as above.
+            let total = unsafe { borrow_for_threads(&total) };
             heap::fail_nth(n);
-            let workers = [(); 3].map(|()| Builder::new().spawn(move || workload(sender, &TOTAL)));
+            let workers = [(); 3].map(|()| Builder::new().spawn(move || workload(sender, total)));
             let results = workers.map(|worker| worker.map(|worker| worker.join()));
             let has_failed = heap::fail_nth(0) == 0;
-            casualties += results.iter().filter(|result| !matches!(result, Ok(Ok(())))).count();
+            casualties += results
+                .iter()
+                .filter(|result| !matches!(result, Ok(Ok(()))))
+                .count();
 
             assert_eq!(stack::statistics().segments_live, segments);
             assert_eq!(stack::statistics().alloca_blocks_live, 0);

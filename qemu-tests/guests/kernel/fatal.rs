@@ -81,7 +81,10 @@ fn deadlock() {
     static HELD: Mutex<()> = Mutex::new(());
     let _guard = HELD.lock();
     let (_sender, receiver) = mpsc::channel::<()>();
-    Builder::new().name("listener").spawn(move || receiver.recv()).unwrap();
+    Builder::new()
+        .name("listener")
+        .spawn(move || receiver.recv())
+        .unwrap();
     let locker = Builder::new().name("locker").spawn(|| drop(HELD.lock()));
     locker.unwrap().join().unwrap();
 }

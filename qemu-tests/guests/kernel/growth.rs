@@ -33,11 +33,17 @@ fn recursion() {
 
     let bottom = descend(CALLS, &mut stack::usage);
     assert!(bottom.segments > 10 && bottom.splits >= bottom.segments as u64 - 1);
-    assert!(bottom.depth > CALLS * 40 && bottom.held > bottom.depth, "{bottom:?}");
+    assert!(
+        bottom.depth > CALLS * 40 && bottom.held > bottom.depth,
+        "{bottom:?}"
+    );
 
     let back = stack::usage();
     assert!(back.peak > bottom.depth && back.depth < 1024);
-    assert!(back.held < 32 << 10, "memory comes back without blocking: {back:?}");
+    assert!(
+        back.held < 32 << 10,
+        "memory comes back without blocking: {back:?}"
+    );
 }
 
 /// Formatting and dropping a nested value recurse through `core` and `alloc`.
@@ -59,7 +65,18 @@ struct Aligned([u64; 24]);
 
 #[inline(never)]
 #[expect(clippy::too_many_arguments)]
-extern "C" fn weigh(a: u64, b: u64, c: u64, d: u64, e: u64, f: u64, g: u64, big: Aligned, x: f64, h: u64) -> f64 {
+extern "C" fn weigh(
+    a: u64,
+    b: u64,
+    c: u64,
+    d: u64,
+    e: u64,
+    f: u64,
+    g: u64,
+    big: Aligned,
+    x: f64,
+    h: u64,
+) -> f64 {
     assert_eq!(black_box(&big) as *const Aligned as usize % 64, 0);
     let words = [a, b, c, d, e, f, g, h].into_iter().chain(big.0);
     words.fold(0, |sum, word| sum * 3 + word) as f64 + x
@@ -69,19 +86,32 @@ fn stack_arguments() {
     let call = || {
         type Weigh = extern "C" fn(u64, u64, u64, u64, u64, u64, u64, Aligned, f64, u64) -> f64;
         let weigh = black_box::<Weigh>(weigh);
-        weigh(1, 2, 3, 4, 5, 6, 7, Aligned(core::array::from_fn(|i| i as u64 + 9)), 0.5, 8)
+        weigh(
+            1,
+            2,
+            3,
+            4,
+            5,
+            6,
+            7,
+            Aligned(core::array::from_fn(|i| i as u64 + 9)),
+            0.5,
+            8,
+        )
     };
     let expected = (1..=32).fold(0u64, |sum, word| sum * 3 + word) as f64 + 0.5;
-    let mut splits_at_the_call = 0;
-    for calls in 0..400 {
-        descend(calls, &mut || {
-            let before = stack::usage().splits;
-            // The first call may allocate, and the second finds a spare.
-            assert_eq!((call(), call()), (expected, expected));
-            splits_at_the_call += stack::usage().splits - before;
-        });
-    }
-    assert!(splits_at_the_call > 20);
+    let call_twice = move || {
+        let before = stack::usage().splits;
+        // The first call may allocate, and the second then finds a spare.
+        assert_eq!((call(), call()), (expected, expected));
+        stack::usage().splits - before
+    };
+    // The extra reserve takes up what the size class adds, so the room goes up in even steps.
+    let splits = (0..1024).step_by(16).map(|room| {
+        let sized = |it: &mut Settings| (it.first_segment, it.extra_reserve) = (room, 8192);
+        run_with(sized, call_twice).unwrap()
+    });
+    assert!(splits.filter(|&splits| splits >= 2).count() >= 4);
 }
 
 fn loop_at_boundaries() {
@@ -98,7 +128,10 @@ fn loop_at_boundaries() {
                     chain();
                     let (allocations, splits) = (heap::allocations(), stack::usage().splits);
                     (0..100).for_each(|_| black_box(chain)());
-                    (heap::allocations() - allocations, stack::usage().splits - splits)
+                    (
+                        heap::allocations() - allocations,
+                        stack::usage().splits - splits,
+                    )
                 })
             };
             let small = |settings: &mut Settings| settings.max_segment = 1024;
@@ -118,20 +151,31 @@ fn buffers() {
     let fill = |len| {
         stack::with_buffer(len, Aligned([7; 24]), |outer| {
             assert_eq!((outer.len(), outer.as_ptr() as usize % 64), (len, 0));
-            descend(50, &mut || black_box(&mut *outer).iter_mut().for_each(|it| it.0[23] += 1));
+            descend(50, &mut || {
+                black_box(&mut *outer)
+                    .iter_mut()
+                    .for_each(|it| it.0[23] += 1)
+            });
             assert!(outer.iter().all(|it| it.0[0] == 7 && it.0[23] == 8));
         });
     };
     assert_eq!(stack::ensure(8192, || heap_blocks_of(|| fill(10))), 0);
     assert_eq!(stack::ensure(8192, || heap_blocks_of(|| fill(1000))), 1);
-    let on_heap = heap_blocks_of(|| (0..300).for_each(|calls| descend(calls, &mut || fill(calls % 9))));
+    let on_heap =
+        heap_blocks_of(|| (0..300).for_each(|calls| descend(calls, &mut || fill(calls % 9))));
     assert!(on_heap > 0);
     assert_eq!(stack::statistics().alloca_blocks_live, 0);
 
     stack::set_overflow_handler(Some(|_, _| {}));
     for len in [1 << 40, usize::MAX / 8, usize::MAX / 8 + 2, usize::MAX] {
         let absurd = thread::spawn(move || stack::with_buffer(len, 0u64, |it| it.len())).join();
-        assert!(matches!(absurd, Err(JoinError::Overflow { cause: Cause::Budget, .. })));
+        assert!(matches!(
+            absurd,
+            Err(JoinError::Overflow {
+                cause: Cause::Budget,
+                ..
+            })
+        ));
     }
 }
 
@@ -209,7 +253,11 @@ fn segment_sizes() -> Vec<usize> {
 
 fn segment_settings() {
     let bounded = |settings: &mut Settings| {
-        (settings.first_segment, settings.min_segment, settings.max_segment) = (600, 4096, 16384);
+        (
+            settings.first_segment,
+            settings.min_segment,
+            settings.max_segment,
+        ) = (600, 4096, 16384);
     };
     let sizes = run_with(bounded, segment_sizes).unwrap();
     assert_eq!(sizes[..5], [4096, 8192, 16384, 16384, 16384]);
@@ -222,7 +270,11 @@ fn segment_settings() {
             let (usage, remaining) = (stack::usage(), stack::remaining());
             usage.held - usage.depth - remaining
         };
-        run_with(|it| (it.first_segment, it.extra_reserve) = (20_000, extra), measure).unwrap()
+        run_with(
+            |it| (it.first_segment, it.extra_reserve) = (20_000, extra),
+            measure,
+        )
+        .unwrap()
     };
     assert_eq!(overhead(1600) - overhead(0), 1600);
 
@@ -233,7 +285,8 @@ fn segment_settings() {
 }
 
 fn check_only() {
-    let fixed = |settings: &mut Settings| (settings.first_segment, settings.check_only) = (32 << 10, true);
+    let fixed =
+        |settings: &mut Settings| (settings.first_segment, settings.check_only) = (32 << 10, true);
     let fits = run_with(fixed, || descend(100, &mut stack::usage)).unwrap();
     assert_eq!((fits.splits, fits.segments), (0, 1));
 
@@ -243,7 +296,13 @@ fn check_only() {
     };
     assert_eq!((cause, depth >> 10), (Cause::Fixed, 32));
     let buffer = run_with(fixed, || stack::with_buffer(40_000, 0u8, |it| it.len()));
-    assert!(matches!(buffer, Err(JoinError::Overflow { cause: Cause::Fixed, .. })));
+    assert!(matches!(
+        buffer,
+        Err(JoinError::Overflow {
+            cause: Cause::Fixed,
+            ..
+        })
+    ));
 }
 
 fn invalid_settings() {
@@ -253,7 +312,10 @@ fn invalid_settings() {
         (|it| it.extra_reserve = usize::MAX, SettingsError::TooLarge),
         (|it| it.max_segment = 1 << 32, SettingsError::TooLarge),
         (|it| it.min_segment = 0, SettingsError::MinimumTooSmall),
-        (|it| it.max_segment = 1023, SettingsError::MinimumOverMaximum),
+        (
+            |it| it.max_segment = 1023,
+            SettingsError::MinimumOverMaximum,
+        ),
         (|it| it.budget = 100, SettingsError::BudgetUnderFirstSegment),
     ];
     for (spoil, error) in table {

@@ -43,7 +43,10 @@ fn main() {
         soak::CASES,
         threads::CASES,
     ];
-    let case = groups.into_iter().find_map(find).expect("a case of that name");
+    let case = groups
+        .into_iter()
+        .find_map(find)
+        .expect("a case of that name");
 
     let before = settled();
     thread::spawn(case).join().expect("the case passes");

@@ -56,8 +56,14 @@ fn parked_in_other_ways() {
     let sleeping = thread::spawn(|| thread::sleep(Duration::from_millis(300)));
     // Blocking drops this thread's spares, and the main thread's are gone since it joined.
     thread::sleep(Duration::from_millis(100));
-    let (own, all) = (stack::usage().segments - 1, stack::statistics().segments_live);
-    assert!(all <= own + 1, "the three hold none, but {all} are live, {own} of them ours");
+    let (own, all) = (
+        stack::usage().segments - 1,
+        stack::statistics().segments_live,
+    );
+    assert!(
+        all <= own + 1,
+        "the three hold none, but {all} are live, {own} of them ours"
+    );
     sender.send(7).unwrap();
     assert_eq!((joining.join(), sleeping.join()), (Ok(Ok(Ok(7))), Ok(())));
 }
@@ -114,7 +120,10 @@ fn spares_are_reclaimed() {
     while SPINNING.load(SeqCst) < 3 {
         thread::yield_now();
     }
-    assert!(heap::size() - heap::used() < 2 * SPARE, "the spares stand in the way");
+    assert!(
+        heap::size() - heap::used() < 2 * SPARE,
+        "the spares stand in the way"
+    );
     let blocks = [(); 3].map(|()| black_box(Vec::<u8>::with_capacity(SPARE)));
     DONE.store(true, SeqCst);
     for spinner in spinners {
@@ -171,7 +180,9 @@ fn preempt_without_memory() {
         drop(hoard);
     });
     driver.join().unwrap();
-    spinners.into_iter().for_each(|spinner| spinner.join().unwrap());
+    spinners
+        .into_iter()
+        .for_each(|spinner| spinner.join().unwrap());
     assert!(LAPS.iter().filter(|laps| laps.load(SeqCst) == 3).count() >= count - 1);
 }
 
@@ -211,8 +222,17 @@ fn string_functions() {
         for (from, to) in (0..40).flat_map(|at| [(at, 20), (0, at + 40)]) {
             let mut bytes = fresh();
             bytes.copy_within(from..from + len, to);
-            let source = |at: usize| if (to..to + len).contains(&at) { at - to + from } else { at };
-            assert!((0..160).all(|at| usize::from(bytes[at]) == source(at)), "{len} {from} {to}");
+            let source = |at: usize| {
+                if (to..to + len).contains(&at) {
+                    at - to + from
+                } else {
+                    at
+                }
+            };
+            assert!(
+                (0..160).all(|at| usize::from(bytes[at]) == source(at)),
+                "{len} {from} {to}"
+            );
         }
         let mut bytes = fresh();
         bytes[3..3 + len].fill(black_box(0xee));
@@ -220,7 +240,10 @@ fn string_functions() {
         for at in 0..90 {
             let mut larger = fresh();
             larger[at] += 128;
-            assert_eq!(fresh()[..len].cmp(&black_box(larger)[..len]), at.min(len).cmp(&len));
+            assert_eq!(
+                fresh()[..len].cmp(&black_box(larger)[..len]),
+                at.min(len).cmp(&len)
+            );
         }
     }
 }

@@ -12,7 +12,14 @@ use stacklet_kernel::{env, stack, thread};
 
 use crate::support::{descend, number_argument};
 
-crate::cases!(round_robin, preemption, interrupt_handler, all_cpus_run, migration, long_sleep);
+crate::cases!(
+    round_robin,
+    preemption,
+    interrupt_handler,
+    all_cpus_run,
+    migration,
+    long_sleep
+);
 
 fn round_robin() {
     static ORDER: Mutex<Vec<usize>> = Mutex::new(Vec::new());
@@ -25,8 +32,13 @@ fn round_robin() {
             }
         })
     });
-    threads.into_iter().for_each(|thread| thread.join().unwrap());
-    assert_eq!(core::mem::take(&mut *ORDER.lock().unwrap()), [0, 1, 2, 0, 1, 2, 0, 1, 2]);
+    threads
+        .into_iter()
+        .for_each(|thread| thread.join().unwrap());
+    assert_eq!(
+        core::mem::take(&mut *ORDER.lock().unwrap()),
+        [0, 1, 2, 0, 1, 2, 0, 1, 2]
+    );
 }
 
 /// Threads that pass a token around without ever yielding.
@@ -42,7 +54,9 @@ fn preemption() {
             }
         })
     });
-    threads.into_iter().for_each(|thread| thread.join().unwrap());
+    threads
+        .into_iter()
+        .for_each(|thread| thread.join().unwrap());
     assert_eq!(TOKEN.load(SeqCst), 30);
 }
 
@@ -89,8 +103,12 @@ fn all_cpus_run() {
             spin_loop();
         }
     };
-    let threads: Vec<_> = (0..count).map(|_| thread::spawn(spin_until_all_are_seen)).collect();
-    threads.into_iter().for_each(|thread| thread.join().unwrap());
+    let threads: Vec<_> = (0..count)
+        .map(|_| thread::spawn(spin_until_all_are_seen))
+        .collect();
+    threads
+        .into_iter()
+        .for_each(|thread| thread.join().unwrap());
     assert_eq!(SEEN.load(SeqCst), (1 << count) - 1);
 }
 
@@ -106,7 +124,9 @@ fn migration() {
         thread::spawn(|| {
             descend(2000, &mut || {
                 move_to_another_cpu();
-                descend(2000, &mut || (move_to_another_cpu(), stack::usage().segments).1)
+                descend(2000, &mut || {
+                    (move_to_another_cpu(), stack::usage().segments).1
+                })
             })
         })
     });

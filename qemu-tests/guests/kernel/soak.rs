@@ -50,7 +50,10 @@ fn soak() {
             })
         })
         .collect();
-    let steps: usize = workers.into_iter().map(|worker| worker.join().unwrap()).sum();
+    let steps: usize = workers
+        .into_iter()
+        .map(|worker| worker.join().unwrap())
+        .sum();
 
     let (increments, overflows) = (INCREMENTS.load(Relaxed), OVERFLOWS_CAUSED.load(Relaxed));
     assert_eq!(*PAIR.lock().unwrap(), (increments, increments));

@@ -10,7 +10,11 @@ use stacklet_kernel::{env, heap};
 
 /// The program's `index`th argument, as a number.
 pub fn number_argument(index: usize) -> usize {
-    env::args().nth(index).expect("an argument").parse().expect("a number")
+    env::args()
+        .nth(index)
+        .expect("an argument")
+        .parse()
+        .expect("a number")
 }
 
 /// Calls `bottom` under `calls` frames, and checks on the way back that each is as it was.
@@ -18,7 +22,11 @@ pub fn number_argument(index: usize) -> usize {
 pub fn descend<R>(calls: usize, bottom: &mut impl FnMut() -> R) -> R {
     let mut frame = [calls; 4];
     black_box(&mut frame);
-    let result = if calls == 0 { bottom() } else { descend(calls - 1, bottom) };
+    let result = if calls == 0 {
+        bottom()
+    } else {
+        descend(calls - 1, bottom)
+    };
     assert!(black_box(&frame).iter().all(|&word| word == calls));
     result
 }
@@ -48,7 +56,9 @@ pub fn run_with<T: Send + 'static>(
 }
 
 /// Starts a thread that needs no more stack than it is given, also under `--stress`.
-pub fn spawn_fixed<T: Send + 'static>(f: impl FnOnce() -> T + Send + 'static) -> thread::JoinHandle<T> {
+pub fn spawn_fixed<T: Send + 'static>(
+    f: impl FnOnce() -> T + Send + 'static,
+) -> thread::JoinHandle<T> {
     let mut settings = stack::defaults();
     settings.first_segment = 16 << 10;
     settings.check_only = true;

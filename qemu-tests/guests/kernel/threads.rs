@@ -21,12 +21,19 @@ fn join() {
 
     let text = String::from("moved in");
     let named = Builder::new().name("worker").spawn(move || {
-        (text + ", and out", thread::current().name().map(String::from), thread::current().id())
+        (
+            text + ", and out",
+            thread::current().name().map(String::from),
+            thread::current().id(),
+        )
     });
     let named = named.unwrap();
     let handle = named.thread().clone();
     let (text, name, id) = named.join().unwrap();
-    assert_eq!((&*text, name.as_deref()), ("moved in, and out", Some("worker")));
+    assert_eq!(
+        (&*text, name.as_deref()),
+        ("moved in, and out", Some("worker"))
+    );
     assert_eq!((id, handle.name()), (handle.id(), Some("worker")));
     assert_ne!(id, thread::current().id());
 
@@ -106,15 +113,25 @@ fn condvar() {
             }
         })
     });
-    players.into_iter().for_each(|player| player.join().unwrap());
+    players
+        .into_iter()
+        .for_each(|player| player.join().unwrap());
 
-    let (turn, result) = CHANGED.wait_timeout(TURN.lock().unwrap(), MILLISECOND).unwrap();
+    let (turn, result) = CHANGED
+        .wait_timeout(TURN.lock().unwrap(), MILLISECOND)
+        .unwrap();
     assert_eq!((*turn, result.timed_out()), (300, true));
     let notifier = thread::spawn(|| {
         drop(TURN.lock());
         CHANGED.notify_one();
     });
-    assert!(!CHANGED.wait_timeout(turn, Duration::MAX).unwrap().1.timed_out());
+    assert!(
+        !CHANGED
+            .wait_timeout(turn, Duration::MAX)
+            .unwrap()
+            .1
+            .timed_out()
+    );
     notifier.join().unwrap();
 }
 
@@ -135,7 +152,12 @@ fn channel() {
     assert_eq!((expected, receiver.recv()), ([500; 4], Err(RecvError)));
 
     let (sender, receiver) = mpsc::channel();
-    sender.send(String::from("dropped with the receiver")).unwrap();
+    sender
+        .send(String::from("dropped with the receiver"))
+        .unwrap();
     drop(receiver);
-    assert_eq!(sender.send(String::from("back")), Err(SendError(String::from("back"))));
+    assert_eq!(
+        sender.send(String::from("back")),
+        Err(SendError(String::from("back")))
+    );
 }
