@@ -1,7 +1,9 @@
 //! Turns the calls that the stack map macros make into LLVM's intrinsics, and notes for every
 //! intrinsic what its record will not say.
 
+mod build;
 mod crashes;
+mod live;
 
 use std::collections::BTreeSet;
 use std::ffi::{CStr, c_char, c_int, c_uint};
@@ -29,7 +31,6 @@ llvm_functions! {
     fn LLVMIsAInvokeInst(value: Handle) -> Handle;
     fn LLVMIsAConstantInt(value: Handle) -> Handle;
     fn LLVMIsAConstant(value: Handle) -> Handle;
-    fn LLVMIsAAllocaInst(value: Handle) -> Handle;
     fn LLVMIsNull(value: Handle) -> c_int;
     fn LLVMConstIntGetZExtValue(constant: Handle) -> u64;
     fn LLVMConstInt(int_type: Handle, value: u64, sign_extend: c_int) -> Handle;
@@ -47,18 +48,6 @@ llvm_functions! {
     fn LLVMSetTailCall(call: Handle, is_tail: c_int);
     fn LLVMGetInstructionParent(instruction: Handle) -> Handle;
     fn LLVMGetBasicBlockParent(block: Handle) -> Handle;
-    fn LLVMGetNextInstruction(instruction: Handle) -> Handle;
-    fn LLVMCreateBuilderInContext(context: Handle) -> Handle;
-    fn LLVMPositionBuilderBefore(builder: Handle, instruction: Handle);
-    fn LLVMBuildCall2(
-        builder: Handle,
-        function_type: Handle,
-        function: Handle,
-        arguments: *const Handle,
-        count: c_uint,
-        name: *const c_char,
-    ) -> Handle;
-    fn LLVMDisposeBuilder(builder: Handle);
 }
 
 const STACK_MAP: &CStr = c"llvm.experimental.stackmap";
@@ -99,7 +88,7 @@ pub(super) fn lower(module: &Module) -> Result<()> {
         }
     }
 
-    let (mut notes, mut patch_points) = (BTreeSet::new(), Vec::new());
+    let (mut notes, mut patch_points, mut calls) = (BTreeSet::new(), Vec::new(), Vec::new());
     // SAFETY: the module is live, and each handle is one of its functions.
     let functions = unsafe {
         let first = some(LLVMGetFirstFunction(module.handle));
@@ -115,10 +104,17 @@ pub(super) fn lower(module: &Module) -> Result<()> {
                 call.set_id(note.key());
                 notes.insert(note.assembly());
                 patch_points.extend((!is_stack_map).then_some(call));
+                if note.kind == PointKind::Call {
+                    calls.push((call, FIRST_ARGUMENT + note.arguments));
+                }
             }
         }
     }
-    crashes::avoid(module, &patch_points);
+    if !patch_points.is_empty() {
+        crashes::avoid(module, &patch_points);
+        live::hold(&calls);
+        build::run_passes(module, c"always-inline,function(mem2reg)");
+    }
     let text = String::from_iter(notes);
     // SAFETY: the module is live, and copies the text.
     unsafe { LLVMAppendModuleInlineAsm(module.handle, text.as_ptr(), text.len()) };
@@ -129,34 +125,14 @@ fn some(handle: Handle) -> Option<Handle> {
     Some(handle).filter(|handle| !handle.is_null())
 }
 
-/// Inserts instructions.
-struct Builder(Handle);
-
-impl Builder {
-    fn new(module: &Module) -> Self {
-        // SAFETY: the context is live, and `drop` frees the builder.
-        Self(unsafe { LLVMCreateBuilderInContext(module.context) })
-    }
-
-    /// One that inserts right after `call`, unless that ends its block.
-    fn after(call: Call<'_>) -> Option<Self> {
-        let builder = Self::new(call.module);
-        // SAFETY: both handles are live.
-        unsafe { LLVMPositionBuilderBefore(builder.0, some(LLVMGetNextInstruction(call.handle))?) };
-        Some(builder)
-    }
-
-    fn call(&self, signature: Handle, callee: Handle, arguments: &[Handle]) -> Handle {
-        let (first, count) = (arguments.as_ptr(), arguments.len() as c_uint);
-        // SAFETY: the builder has a position, and callers pass arguments that suit the callee.
-        unsafe { LLVMBuildCall2(self.0, signature, callee, first, count, c"".as_ptr()) }
-    }
-}
-
-impl Drop for Builder {
-    fn drop(&mut self) {
-        // SAFETY: the builder is ours.
-        unsafe { LLVMDisposeBuilder(self.0) }
+/// What uses `value`, once for each use.
+fn users(value: Handle) -> Vec<Handle> {
+    // SAFETY: the handle is live.
+    unsafe {
+        let uses = successors(some(LLVMGetFirstUse(value)), |&used| {
+            some(LLVMGetNextUse(used))
+        });
+        uses.map(|used| LLVMGetUser(used)).collect()
     }
 }
 
@@ -172,10 +148,8 @@ impl<'m> Call<'m> {
     fn all_of(module: &'m Module, function: Handle) -> Result<Vec<Self>> {
         // SAFETY: the function is the module's, and only calls are asked for their callee.
         unsafe {
-            let first = some(function).and_then(|function| some(LLVMGetFirstUse(function)));
-            let users = successors(first, |&used| some(LLVMGetNextUse(used)));
-            let calls = users.map(|used| {
-                let handle = LLVMGetUser(used);
+            let users = some(function).map(users).unwrap_or_default();
+            let calls = users.into_iter().map(|handle| {
                 let call = some(LLVMIsACallInst(handle)).or(some(LLVMIsAInvokeInst(handle)));
                 if call.is_none_or(|call| LLVMGetCalledValue(call) != function) {
                     let name = Function::new(module, function).name();
@@ -187,15 +161,18 @@ impl<'m> Call<'m> {
         }
     }
 
+    fn function(self) -> Function<'m> {
+        // SAFETY: an instruction is in a block of one of the module's functions.
+        unsafe {
+            let block = LLVMGetInstructionParent(self.handle);
+            Function::new(self.module, LLVMGetBasicBlockParent(block))
+        }
+    }
+
     /// Adds to an error where the call is.
     fn explain<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         work().with_context(|| {
-            // SAFETY: an instruction is in a block of one of the module's functions.
-            let function = unsafe {
-                let block = LLVMGetInstructionParent(self.handle);
-                Function::new(self.module, LLVMGetBasicBlockParent(block))
-            };
-            let name = format!("{:#}", rustc_demangle::demangle(&function.name()));
+            let name = format!("{:#}", rustc_demangle::demangle(&self.function().name()));
             format!("a stack map or patch point in `{name}` is invalid")
         })
     }
@@ -268,27 +245,7 @@ impl<'m> Call<'m> {
             LLVMSetInstructionCallConv(self.handle, convention);
             LLVMSetTailCall(self.handle, 0);
         }
-        if intrinsic == PATCH_POINT && convention == C_CONVENTION {
-            self.keep_alive(FIRST_ARGUMENT + self.argument_count()?);
-        }
         Ok(())
-    }
-
-    /// Uses the operands from `first` on once more, after the call. A record says where values are
-    /// as the call starts, so LLVM could otherwise leave one in a register that the call overwrites.
-    fn keep_alive(self, first: c_uint) {
-        let fake_use = self.declare(c"llvm.fake.use", &[]);
-        let builder = Builder::after(self).expect("it is no invoke");
-        // SAFETY: the handles are live.
-        unsafe {
-            let signature = LLVMGlobalGetValueType(fake_use);
-            for value in (first..self.operands()).map(|index| self.operand(index)) {
-                // The record itself holds these.
-                if LLVMIsAConstantInt(value).is_null() && LLVMIsAAllocaInst(value).is_null() {
-                    builder.call(signature, fake_use, &[value]);
-                }
-            }
-        }
     }
 
     /// Checks this call of an intrinsic, and describes it.
