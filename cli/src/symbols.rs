@@ -131,7 +131,7 @@ impl<'a> Loaded<'a> {
             let name = frame.function.as_ref().and_then(|it| it.raw_name().ok());
             let location = frame.location.as_ref();
             sources.push(Source {
-                function: name.as_deref().map(demangle),
+                function: name.as_deref().map(without_generics),
                 file: location.and_then(|it| it.file).map(str::to_owned),
                 line: location.and_then(|it| it.line),
             });
@@ -143,6 +143,14 @@ impl<'a> Loaded<'a> {
 /// A Rust symbol as its source would name it. Any other is left as it is.
 pub fn demangle(symbol: &str) -> String {
     format!("{:#}", rustc_demangle::demangle(symbol))
+}
+
+/// The name of an inlined function. Line tables give it unmangled, with all its type arguments.
+fn without_generics(name: &str) -> String {
+    match name.split_once('<') {
+        Some((plain, _)) if !plain.is_empty() => plain.into(),
+        _ => demangle(name),
+    }
 }
 
 /// Keeps text from an image or a guest from steering the terminal.

@@ -13,7 +13,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 use crate::build::{self, Program};
-use crate::output;
+use crate::symbols::Symbols;
+use crate::{gdb, output};
 use qemu::{Ending, Machine};
 use serial::Transcript;
 
@@ -37,6 +38,9 @@ pub struct Args {
     /// Write the run's figures as JSON
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
+    /// Wait for gdb on a Unix socket, and print the command that connects to it
+    #[arg(long)]
+    gdb: bool,
     #[command(flatten)]
     stacks: guest::Stacks,
     /// The program's arguments
@@ -75,8 +79,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
         &input.unwrap_or_default(),
     )?;
 
+    let session = args.gdb.then(|| gdb::Session::start(&image, &mut qemu));
+    let _session = session.transpose()?;
+
     // Once QEMU has read the files they can go, and then Ctrl-C leaves nothing behind.
-    let mut transcript = Transcript::new(move || drop(scratch));
+    let mut transcript = Transcript::new(Symbols::new(&image), move || drop(scratch));
     let ending = qemu::run(qemu, args.timeout, |bytes| transcript.feed(bytes))?;
     if let Some(stats) = &args.stats
         && transcript.status.is_some()
@@ -116,6 +123,10 @@ fn exit_status(args: &Args, ending: Ending, transcript: &Transcript<'_>) -> Resu
             };
             eprintln!("{firmware}stacklet: timed out: {what} after {seconds} s");
             Ok(TIMED_OUT)
+        }
+        Ending::Reset if args.gdb => {
+            eprintln!("stacklet: gdb killed the machine, or a triple fault reset it");
+            Ok(ABORTED)
         }
         Ending::Reset if transcript.has_started() => {
             eprintln!("stacklet: triple fault: the machine reset before the program had exited");

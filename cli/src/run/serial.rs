@@ -4,6 +4,8 @@ use std::io::{self, Write};
 
 use serde_json::{Map, Value};
 
+use crate::symbols::Symbols;
+
 const ESCAPE: u8 = 0xff;
 const GREETING: &[u8] = b"\xffstacklet\n";
 const OUTPUT: u8 = b'o';
@@ -16,6 +18,7 @@ const FIRMWARE_BYTES: usize = 2048;
 pub struct Transcript<'a> {
     pub status: Option<u8>,
     pub stats: Map<String, Value>,
+    symbols: Symbols<'a>,
     /// What to do at the greeting, until it has come.
     on_start: Option<Box<dyn FnOnce() + 'a>>,
     before_start: Vec<u8>,
@@ -28,8 +31,9 @@ pub struct Transcript<'a> {
 }
 
 impl<'a> Transcript<'a> {
-    pub fn new(on_start: impl FnOnce() + 'a) -> Self {
+    pub fn new(symbols: Symbols<'a>, on_start: impl FnOnce() + 'a) -> Self {
         Self {
+            symbols,
             status: None,
             stats: Map::new(),
             on_start: Some(Box::new(on_start)),
@@ -94,7 +98,7 @@ impl<'a> Transcript<'a> {
                     self.record.extend(piece);
                     if piece.ends_with(b"\n") {
                         let record = std::mem::take(&mut self.record);
-                        self.take_record(String::from_utf8_lossy(&record).trim_end());
+                        self.take_record(String::from_utf8_lossy(&record).trim_end())?;
                     }
                 }
                 Ok(())
@@ -102,9 +106,10 @@ impl<'a> Transcript<'a> {
         }
     }
 
-    fn take_record(&mut self, record: &str) {
+    fn take_record(&mut self, record: &str) -> io::Result<()> {
         match record.split_once(' ').unwrap_or((record, "")) {
             ("exit", status) => self.status = status.parse().ok(),
+            ("frame", frame) => io::stderr().write_all(self.symbols.describe(frame).as_bytes())?,
             ("stat", figure) => {
                 if let Some((name, value)) = figure.split_once(' ') {
                     self.stats
@@ -114,5 +119,6 @@ impl<'a> Transcript<'a> {
             // A newer kernel may say more.
             _ => {}
         }
+        Ok(())
     }
 }

@@ -13,7 +13,7 @@ use crate::arch::frame::Frame;
 use crate::arch::system;
 use crate::host::{self, console};
 use crate::thread::task::Task;
-use crate::{cpu, eprintln};
+use crate::{cpu, eprint, eprintln};
 
 /// The longest cycle of calls that is folded.
 const LONGEST_CYCLE: usize = 32;
@@ -42,13 +42,15 @@ pub(crate) fn print_backtrace(task: &'static Task, site: Site) {
 }
 
 /// Prints where the running context is. It needs next to no stack, which may be why it is called.
-#[inline(always)]
+#[inline(never)]
 pub(crate) fn print_backtrace_here() {
     let (stack, (pc, sp, mut fp)) = (&Task::running().tcb.stack, here());
     system::call(|| {
         let registers = Registers::interrupted(pc, sp).kept_at(RBP as u16, &raw mut fp);
         // SAFETY: the context waits in this call.
-        print_walk(unsafe { walk_from(stack, registers) });
+        let mut walk = unsafe { walk_from(stack, registers) };
+        walk.next();
+        print_walk(walk);
     });
 }
 
@@ -111,10 +113,7 @@ fn print(mut walk: Walk<'_>) {
             && let skipped @ 1.. = walk.skip_segments(OLDEST_BYTES)
         {
             printer.finish();
-            eprintln!(
-                "      ... {} skipped",
-                Count(skipped, "segment", "segments")
-            );
+            eprintln!("      ... segments skipped: {skipped}");
             printer = Printer::new(false);
         }
     }
@@ -162,7 +161,7 @@ impl Printer {
         self.recent[self.count % self.recent.len()] = (instruction, is_after_boundary);
         self.count += 1;
         if self.cycle != 0 && instruction != self.frame(self.cycle).0 {
-            self.sum_up();
+            self.release(0, 1);
         }
         if self.cycle != 0 || self.shown >= MOST_SHOWN {
             self.held += 1;
@@ -177,15 +176,7 @@ impl Printer {
     }
 
     fn finish(&mut self) {
-        let last = if self.cycle == 0 {
-            self.held.min(LAST_SHOWN)
-        } else {
-            0
-        };
-        self.held -= last;
-        self.held_boundaries -= (0..last).filter(|&age| self.frame(age).1).count();
-        self.sum_up();
-        (0..last).rev().for_each(|age| self.show(age));
+        self.release(if self.cycle == 0 { LAST_SHOWN } else { 0 }, 0);
     }
 
     fn show(&mut self, age: usize) {
@@ -206,31 +197,32 @@ impl Printer {
         self.shown += 1;
     }
 
-    /// Prints one line for all that was held back.
-    fn sum_up(&mut self) {
-        let frames = Count(self.held, "more frame", "more frames");
-        let boundaries = Count(self.held_boundaries, "boundary", "boundaries");
-        match (self.held, self.cycle) {
-            (0, _) => {}
-            (_, 0) => eprintln!("      ... {frames}, across {boundaries}"),
-            (_, cycle) => {
-                eprintln!("      ... {frames} like the {cycle} above, across {boundaries}")
+    /// Prints one line for the frames that were held back, and then the `last` of them in full. The
+    /// newest of them has this `age`.
+    fn release(&mut self, last: usize, age: usize) {
+        // A line is not worth it for two frames.
+        let last = if self.held <= last + 2 {
+            self.held
+        } else {
+            last
+        };
+        let ages = age..age + last;
+        let boundaries =
+            self.held_boundaries - ages.clone().filter(|&age| self.frame(age).1).count();
+        if self.held > last {
+            eprint!("      ... {} more frames", self.held - last);
+            match self.cycle {
+                0 => {}
+                1 => eprint!(" like the one above"),
+                cycle => eprint!(" like the {cycle} above"),
+            }
+            match boundaries {
+                0 => eprintln!(),
+                1 => eprintln!(", across a boundary"),
+                _ => eprintln!(", across {boundaries} boundaries"),
             }
         }
+        ages.rev().for_each(|age| self.show(age));
         (self.cycle, self.held, self.held_boundaries) = (0, 0, 0);
-    }
-}
-
-/// A number, with the singular or the plural that goes with it.
-struct Count(usize, &'static str, &'static str);
-
-impl fmt::Display for Count {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} {}",
-            self.0,
-            if self.0 == 1 { self.1 } else { self.2 }
-        )
     }
 }
