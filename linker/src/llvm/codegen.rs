@@ -41,12 +41,20 @@ const TRIPLE: &CStr = c"x86_64-unknown-linux-gnu";
 const DEFAULT_LEVEL: c_int = 2;
 const STATIC_RELOCATION: c_int = 1;
 const KERNEL_CODE_MODEL: c_int = 4;
+const LARGE_CODE_MODEL: c_int = 6;
+/// The same model, as a module's flag numbers it.
+const LARGE_IN_FLAG: u64 = 4;
 const OBJECT_FILE: c_int = 1;
 
 pub(super) struct Machine(Handle);
 
 impl Machine {
-    pub fn new() -> Result<Self> {
+    /// The image lies in the top 2 GiB, which only the kernel model and the large one can address.
+    pub fn for_module(module: &Module) -> Result<Self> {
+        let code_model = match module.number_flag("Code Model") {
+            Some(LARGE_IN_FLAG) => LARGE_CODE_MODEL,
+            _ => KERNEL_CODE_MODEL,
+        };
         let (mut target, mut error) = (null_mut(), null_mut());
         // SAFETY: the x86 target has been set up, and `drop` frees the machine.
         unsafe {
@@ -60,7 +68,7 @@ impl Machine {
                 c"".as_ptr(),
                 DEFAULT_LEVEL,
                 STATIC_RELOCATION,
-                KERNEL_CODE_MODEL,
+                code_model,
             )))
         }
     }

@@ -25,11 +25,11 @@ llvm_functions! {
 }
 
 /// The attribute index that means the function itself.
-const WHOLE_FUNCTION: c_uint = c_uint::MAX;
+pub(super) const WHOLE_FUNCTION: c_uint = c_uint::MAX;
 
 const EXTERNAL_LINKAGE: c_int = 0;
 const WEAK_LINKAGE: c_int = 5;
-const INTERNAL_LINKAGE: c_int = 8;
+pub(super) const INTERNAL_LINKAGE: c_int = 8;
 
 #[derive(Clone, Copy)]
 pub(super) struct Function<'m> {
@@ -157,7 +157,7 @@ impl<'m> Function<'m> {
     }
 }
 
-fn attribute_kind(name: &str) -> c_uint {
+pub(super) fn attribute_kind(name: &str) -> c_uint {
     // SAFETY: it only reads the name.
     let kind = unsafe { LLVMGetEnumAttributeKindForName(name.as_ptr(), name.len()) };
     assert!(kind != 0, "LLVM has no attribute {name}");
@@ -165,6 +165,6 @@ fn attribute_kind(name: &str) -> c_uint {
 }
 
 /// IR allows a zero byte in a name, and C does not.
-fn c_string(name: &str) -> CString {
+pub(super) fn c_string(name: &str) -> CString {
     CString::new(name.replace('\0', "_")).unwrap_or_default()
 }

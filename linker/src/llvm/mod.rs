@@ -3,6 +3,7 @@
 mod api;
 mod checks;
 mod codegen;
+mod constructors;
 mod function;
 mod module;
 mod stackmap;
@@ -41,8 +42,8 @@ pub fn compile(
     options: &CompileOptions,
 ) -> Result<Vec<u8>> {
     api::load(toolchain)?;
-    let machine = Machine::new()?;
     let module = Module::parse(source, name)?;
+    let machine = Machine::for_module(&module)?;
     machine.adopt(&module);
     if options.origin == Origin::Rust {
         let defines = |name: &str| module.definitions().iter().any(|it| it.name() == name);
@@ -55,8 +56,7 @@ pub fn compile(
         module.verify()?;
     }
     stackmap::lower(&module)?;
-    for function in module.definitions() {
-        checks::prepare(function, options);
-    }
+    constructors::lower(&module);
+    checks::prepare(&module, options)?;
     machine.emit(&module)
 }

@@ -1,7 +1,7 @@
 //! An LLVM module, which owns its context.
 
 use std::cell::RefCell;
-use std::ffi::{CString, c_char, c_int, c_void};
+use std::ffi::{CString, c_char, c_int, c_uint, c_void};
 use std::ptr::null_mut;
 
 use anyhow::{Result, bail, ensure};
@@ -22,11 +22,20 @@ llvm_functions! {
     fn LLVMCreateMemoryBufferWithMemoryRangeCopy(data: *const u8, len: usize, name: *const c_char) -> Handle;
     fn LLVMParseIRInContext(context: Handle, buffer: Handle, module: *mut Handle, error: *mut *mut c_char) -> c_int;
     fn LLVMVerifyModule(module: Handle, action: c_int, error: *mut *mut c_char) -> c_int;
+    fn LLVMGetModuleFlag(module: Handle, key: *const u8, len: usize) -> Handle;
+    fn LLVMAddModuleFlag(module: Handle, on_conflict: c_int, key: *const u8, len: usize, value: Handle);
+    fn LLVMMDStringInContext2(context: Handle, text: *const u8, len: usize) -> Handle;
+    fn LLVMMetadataAsValue(context: Handle, metadata: Handle) -> Handle;
+    fn LLVMIsAValueAsMetadata(value: Handle) -> Handle;
+    fn LLVMGetOperand(user: Handle, index: c_uint) -> Handle;
+    fn LLVMIsAConstantInt(value: Handle) -> Handle;
+    fn LLVMConstIntGetZExtValue(constant: Handle) -> u64;
     fn LLVMGetFirstFunction(module: Handle) -> Handle;
     fn LLVMGetNextFunction(function: Handle) -> Handle;
 }
 
 const SEVERITY_ERROR: c_int = 0;
+const CONFLICT_IS_ERROR: c_int = 0;
 const VERIFIER_RETURNS_STATUS: c_int = 2;
 
 type Errors = RefCell<Vec<String>>;
@@ -81,6 +90,38 @@ impl Module {
         let errors = self.errors.take();
         ensure!(errors.is_empty(), errors.join("\n"));
         Ok(())
+    }
+
+    /// The value of a module flag that is a number.
+    pub fn number_flag(&self, key: &str) -> Option<u64> {
+        let some = |handle: Handle| Some(handle).filter(|handle| !handle.is_null());
+        // SAFETY: the module is live, and each handle is tested for what it is taken to be.
+        unsafe {
+            let flag = some(LLVMGetModuleFlag(self.handle, key.as_ptr(), key.len()))?;
+            let flag = some(LLVMIsAValueAsMetadata(LLVMMetadataAsValue(
+                self.context,
+                flag,
+            )))?;
+            let number = some(LLVMIsAConstantInt(LLVMGetOperand(flag, 0)))?;
+            Some(LLVMConstIntGetZExtValue(number))
+        }
+    }
+
+    /// Sets a module flag, unless it has a value already.
+    pub fn default_flag(&self, key: &str, value: &str) {
+        // SAFETY: the module is live, and LLVM copies both strings.
+        unsafe {
+            if LLVMGetModuleFlag(self.handle, key.as_ptr(), key.len()).is_null() {
+                let value = LLVMMDStringInContext2(self.context, value.as_ptr(), value.len());
+                LLVMAddModuleFlag(
+                    self.handle,
+                    CONFLICT_IS_ERROR,
+                    key.as_ptr(),
+                    key.len(),
+                    value,
+                );
+            }
+        }
     }
 
     /// The functions that have bodies.
