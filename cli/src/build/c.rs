@@ -1,13 +1,15 @@
 //! Compiles C. gcc makes its own checks, and clang's bitcode takes the same path as Rust's.
 
-use std::fs;
+mod gcc;
+mod unit;
+
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use stacklet_linker::Origin;
 
+use self::unit::Unit;
 use super::Build;
 use crate::tools::{Tool, ask};
 
@@ -32,16 +34,37 @@ const ADDRESSING: [&str; 2] = ["-mcmodel=kernel", "-fno-pie"];
 const POSITION_INDEPENDENT: [&str; 4] = ["-fpic", "-fPIC", "-fpie", "-fPIE"];
 
 /// After the user's flags. Every function must start with its check, and reach us as code.
-const REQUIRED: [&str; 3] = [
+const REQUIRED: [&str; 4] = [
     "-fcf-protection=none",
     "-fno-lto",
+    // Segments have no guard page for probes to find.
+    "-fno-stack-clash-protection",
     "-fasynchronous-unwind-tables",
 ];
-const REQUIRED_OF_GCC: [&str; 2] = [
+const REQUIRED_OF_GCC: [&str; 3] = [
     // Otherwise gcc pushes outgoing arguments, and its checks do not count them.
     "-maccumulate-outgoing-args",
     // Otherwise callers keep values in r10 and r11, which a split loses.
     "-fno-ipa-ra",
+    // These probes would write pages below the frame, in someone else's memory.
+    "-fstack-check=no",
+];
+
+/// For a file with `no_split_stack` in it: inline only what is declared `inline`. Both compilers
+/// would otherwise take checked functions into unchecked ones, and their checks would be gone.
+const GCC_INLINES_ON_REQUEST: [&str; 3] = [
+    "-fno-inline-functions",
+    "-fno-inline-small-functions",
+    "-fno-inline-functions-called-once",
+];
+const CLANG_INLINES_ON_REQUEST: [&str; 1] = ["-finline-hint-functions"];
+
+/// gcc rounds a size up before it checks it, which wraps the very largest round to nothing. No
+/// budget allows 2^62 bytes either. `<alloca.h>` defines `alloca` as this built-in.
+const GCC_CLAMPS_ALLOCA: [&str; 1] = [
+    "-D__builtin_alloca(bytes)=__builtin_alloca(__extension__({ \
+     __SIZE_TYPE__ __stacklet_bytes = (bytes); \
+     __stacklet_bytes < 1UL << 62 ? __stacklet_bytes : 1UL << 62; }))",
 ];
 
 /// The libraries whose functions, as far as we have them, are in our libc.
@@ -141,35 +164,31 @@ pub(super) fn compile(
     source: &Path,
     object: &Path,
 ) -> Result<()> {
+    let mut unit = Unit::new(build, compiler, flags, source)?;
     let is_c = source.extension().is_some_and(|extension| extension == "c");
-    let makes_bitcode = compiler == Compiler::Clang && is_c;
-    let program = compiler.find()?;
-    let mut command = Command::new(&program);
-    command.args(flags.for_compiler(compiler, build.checks));
-    command.args(makes_bitcode.then_some("-emit-llvm"));
-    if compiler == Compiler::Clang {
-        command.arg("-Wno-unused-command-line-argument");
+    let text = (is_c && build.checks)
+        .then(|| unit.preprocess())
+        .transpose()?;
+    if text
+        .as_ref()
+        .is_some_and(|it| it.contains("no_split_stack"))
+    {
+        unit.add(match compiler {
+            Compiler::Gcc => &GCC_INLINES_ON_REQUEST,
+            Compiler::Clang => &CLANG_INLINES_ON_REQUEST,
+        });
     }
-    for headers in ["include", "libc/include"] {
-        command.arg("-I").arg(build.sdk.join(headers));
+    match (compiler, text) {
+        (Compiler::Clang, _) if is_c => {
+            unit.add(&["-emit-llvm"]);
+            build.compile_module(&unit.compile(object)?, source, Origin::Clang, object)
+        }
+        (Compiler::Gcc, Some(text)) => {
+            unit.add(&GCC_CLAMPS_ALLOCA);
+            unit.compile_and_mend(&text, object)
+        }
+        _ => unit.compile(object).map(drop),
     }
-    // A name that starts with - or @ would be taken for an option.
-    let is_option = matches!(source.as_os_str().as_encoded_bytes(), [b'-' | b'@', ..]);
-    let source = Path::new(if is_option { "." } else { "" }).join(source);
-    command.arg("-c").arg(&source).arg("-o").arg(object);
-
-    // Standard output is the program's alone.
-    let status = command
-        .stdin(Stdio::null())
-        .stdout(std::io::stderr())
-        .status();
-    let status = status.with_context(|| format!("cannot run {}", program.display()))?;
-    ensure!(status.success(), "{} does not compile", source.display());
-    let output = fs::read(object).context("the compiler wrote no object; check --cflags")?;
-    if makes_bitcode {
-        build.compile_module(&output, &source, Origin::Clang, object)?;
-    }
-    Ok(())
 }
 
 /// gcc's archive of routines such as `__muldc3`. Rust brings the common ones, so it is optional.
