@@ -14,8 +14,10 @@ const SMALL_FRAME: usize = 256;
 impl Stack {
     pub(crate) fn allocate_exact<P: Platform>(&self, split: &Split) -> Result<SegmentRef, Cause> {
         let frame = match split.frame {
-            small if small < SMALL_FRAME && !split.wants_room => 1,
-            frame => frame.max(1),
+            // LLVM's check fails where a frame ends exactly at the limit.
+            frame if split.wants_room => frame.saturating_add(1),
+            small if small < SMALL_FRAME => 1,
+            frame => frame,
         };
         let bytes = self.segment_bytes_for(Split { frame, ..*split }.needs())?;
         let base = self.allocate_segment::<P>(bytes).ok_or(Cause::NoMemory)?;
