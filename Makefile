@@ -6,7 +6,7 @@ ARGS ?=
 SECONDS ?= 600
 SEED ?= 1
 
-# A Rust that scripts/setup has just installed is not yet on the shell's PATH.
+# A Rust that has just been installed is not yet on the shell's PATH.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
 .PHONY: build run test lint soak bench dist clean
@@ -34,8 +34,8 @@ bench: build
 	@scripts/setup bench
 	cargo run --locked -p stacklet-bench -- $(ARGS)
 
-dist:
-	scripts/dist
+dist: build
+	scripts/dist target/release/stacklet target/dist
 
 clean:
 	cargo clean

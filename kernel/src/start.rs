@@ -33,7 +33,7 @@ fn start(boot_info: &'static mut BootInfo) -> ! {
     join_in();
     smp::start_others();
 
-    if let Err(error) = Builder::new().name(String::from("main")).spawn(main) {
+    if let Err(error) = Builder::new().name(String::from("main")).spawn(run_program) {
         fatal::refuse(format_args!("cannot start the main thread: {error}"));
     }
     debug::init();
@@ -47,7 +47,7 @@ pub(crate) fn join_in() {
     apic::init();
 }
 
-fn main() {
+fn run_program() {
     // SAFETY: the linker script puts the table of C constructors between these symbols.
     unsafe {
         let (start, end) = (&raw const __init_array_start, &raw const __init_array_end);

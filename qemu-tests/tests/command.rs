@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use qemu_tests::{COMPILERS, Guest, Outcome, root, stacklet};
+use qemu_tests::{COMPILERS, Guest, Outcome, root, stacklet, stacklet_path};
 use tempfile::TempDir;
 
 const HELLO_C: &str = "#include <stdio.h>\nint main(void) {\n    puts(\"hi\");\n}\n";
@@ -270,7 +270,13 @@ fn no_qemu_outlives_the_command() {
         "#include <stdio.h>\nint main(void) { puts(\"y\"); for (;;) {} }",
     );
     for signal in ["-INT", "-TERM", "-KILL"] {
-        let mut command = run(&source);
+        // A shell that runs the tests in the background has them ignore Ctrl-C.
+        let mut command = Command::new("env");
+        command
+            .arg("--default-signal")
+            .arg(stacklet_path())
+            .arg("run")
+            .arg(&source);
         command
             .args(["--timeout", "120"])
             .env("TMPDIR", folder.path(""))
