@@ -16,6 +16,7 @@ mod sdk;
 mod size;
 mod symbols;
 mod tools;
+mod trace;
 
 use std::process::ExitCode;
 
@@ -32,6 +33,7 @@ Examples:
   stacklet new my-package                        start a Cargo package
   stacklet run my-package --input data.json      a Cargo package, with standard input
   stacklet run main.c --stress --stats s.json    split at every call, and count
+  stacklet run main.c --report stacks.html       see the stacks over time
   stacklet build main.c --boot uefi -o disk.img  a bootable disk
   stacklet check image.elf                       the proof's deepest chains
 

@@ -159,7 +159,7 @@ pub fn printable(text: &str) -> String {
 }
 
 /// A path without the current folder, or without the hash under which Rust's library was built.
-fn shorten(file: &str) -> String {
+pub fn shorten(file: &str) -> String {
     let in_library = file
         .strip_prefix("/rustc/")
         .and_then(|rest| rest.split_once('/'));

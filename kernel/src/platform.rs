@@ -5,9 +5,10 @@ use core::arch::naked_asm;
 use core::mem::offset_of;
 use core::ptr::NonNull;
 
-use stacklet::{Cause, Overflow, Platform, Stack};
+use stacklet::{Cause, Event, Overflow, Platform, Stack};
 
 use crate::cpu::{Context, Cpu};
+use crate::host::trace;
 use crate::thread::task::{Kind, Task};
 use crate::{fatal, handler, memory};
 
@@ -79,6 +80,7 @@ unsafe impl Platform for Kernel {
 
     fn overflow(stack: &Stack, overflow: Overflow) -> ! {
         let task = Task::owning(stack);
+        trace::overflow(task, &overflow);
         match task.kind {
             _ if overflow.cause == Cause::Overrun => fatal::overrun(task, overflow.site),
             // SAFETY: we are on the system stack, and a thread was running, not the handler.
@@ -86,5 +88,13 @@ unsafe impl Platform for Kernel {
             Kind::Handler => handler::abandon(format_args!("overflowed: {}", overflow.cause)),
             Kind::System => fatal::stop(format_args!("the fault stack overflowed")),
         }
+    }
+
+    fn is_observing() -> bool {
+        trace::is_on()
+    }
+
+    fn observe(stack: &Stack, event: Event) {
+        trace::stack_event(Task::owning(stack), event);
     }
 }

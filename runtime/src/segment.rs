@@ -32,6 +32,8 @@ pub(crate) struct Segment {
     pub base: usize,
     /// The size of this segment and all before it.
     pub total: usize,
+    /// How many segments those are.
+    pub count: u32,
     /// How many bytes from `base` up hold the canary.
     pub canary: u8,
     /// Sends the return from this segment down the slow path.
@@ -82,6 +84,7 @@ impl SegmentRef {
                 first: prev.map_or(this, |prev| prev.first),
                 base,
                 total: bytes + prev.map_or(0, |prev| prev.total),
+                count: prev.map_or(0, |prev| prev.count) + 1,
                 canary: canary as u8,
                 tidy: Cell::new(false),
             });

@@ -159,6 +159,22 @@ impl Stack {
         usage
     }
 
+    /// The depth in bytes and the segments in use of a thread that stands at `sp`. Unlike
+    /// [`usage`](Self::usage) it takes constant time, and counts older segments whole.
+    pub fn extent(&self, sp: usize) -> (usize, usize) {
+        let current = self.current();
+        let older = current.prev.map_or(0, |prev| prev.total);
+        let frames = if current.contains(sp) {
+            current.top() - sp
+        } else {
+            0
+        };
+        (
+            older + frames + self.block_bytes.get(),
+            current.count as usize,
+        )
+    }
+
     /// Gives back every spare.
     ///
     /// # Safety

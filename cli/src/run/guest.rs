@@ -53,6 +53,7 @@ pub fn options(args: &Args) -> Vec<u8> {
                 .first_segment
                 .or(program.no_checks.then_some(UNCHECKED_STACK)),
         ),
+        ("trace-events", args.tracing.events()),
         ("min-segment", stacks.min_segment),
         ("max-segment", stacks.max_segment),
         ("extra-reserve", stacks.extra_reserve),
@@ -69,8 +70,7 @@ pub fn options(args: &Args) -> Vec<u8> {
         }
     }
     add(b"--");
-    let name = program.files.first().and_then(|file| file.file_stem());
-    add(name.map_or(b"program", OsStrExt::as_bytes));
+    add(args.name().as_bytes());
     args.arguments
         .iter()
         .for_each(|argument| add(argument.as_bytes()));

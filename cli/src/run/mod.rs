@@ -4,17 +4,17 @@ mod guest;
 mod qemu;
 mod serial;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::build::{self, Program};
 use crate::symbols::Symbols;
-use crate::{gdb, output};
+use crate::{gdb, output, trace};
 use qemu::{Ending, Machine};
 use serial::Transcript;
 
@@ -43,9 +43,21 @@ pub struct Args {
     gdb: bool,
     #[command(flatten)]
     stacks: guest::Stacks,
+    #[command(flatten)]
+    tracing: trace::Options,
     /// The program's arguments
-    #[arg(last = true, value_name = "ARGS")]
+    #[arg(last = true, value_name = "ARGS", help_heading = None)]
     arguments: Vec<OsString>,
+}
+
+impl Args {
+    /// The program's `argv[0]`.
+    fn name(&self) -> &OsStr {
+        let first = self.program.files.first();
+        first
+            .and_then(|file| file.file_stem())
+            .unwrap_or(OsStr::new("program"))
+    }
 }
 
 fn seconds(text: &str) -> Result<Duration, String> {
@@ -59,8 +71,14 @@ fn seconds(text: &str) -> Result<Duration, String> {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    if let Some(stats) = &args.stats {
-        output::check(stats, args.program.files.iter().chain(&args.input))?;
+    let outputs: Vec<_> = args.stats.iter().chain(args.tracing.files()).collect();
+    for (index, path) in outputs.iter().enumerate() {
+        output::check(path, args.program.files.iter().chain(&args.input))?;
+        ensure!(
+            !outputs[..index].contains(path),
+            "two options would write {}",
+            path.display()
+        );
     }
     let mut qemu = args.machine.command()?;
     let input = args.input.as_deref().map(read_input).transpose()?;
@@ -93,6 +111,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
             format!("{:#}\n", serde_json::Value::from(transcript.stats.clone())),
         )?;
     }
+    let name = args.name().to_string_lossy();
+    args.tracing
+        .write(&transcript.recording, &name, &transcript.symbols)?;
     exit_status(&args, ending, &transcript).map(ExitCode::from)
 }
 

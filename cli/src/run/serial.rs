@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use serde_json::{Map, Value};
 
 use crate::symbols::Symbols;
+use crate::trace::Recording;
 
 const ESCAPE: u8 = 0xff;
 const GREETING: &[u8] = b"\xffstacklet\n";
@@ -18,7 +19,8 @@ const FIRMWARE_BYTES: usize = 2048;
 pub struct Transcript<'a> {
     pub status: Option<u8>,
     pub stats: Map<String, Value>,
-    symbols: Symbols<'a>,
+    pub recording: Recording,
+    pub symbols: Symbols<'a>,
     /// What to do at the greeting, until it has come.
     on_start: Option<Box<dyn FnOnce() + 'a>>,
     before_start: Vec<u8>,
@@ -34,6 +36,7 @@ impl<'a> Transcript<'a> {
     pub fn new(symbols: Symbols<'a>, on_start: impl FnOnce() + 'a) -> Self {
         Self {
             symbols,
+            recording: Recording::default(),
             status: None,
             stats: Map::new(),
             on_start: Some(Box::new(on_start)),
@@ -110,6 +113,7 @@ impl<'a> Transcript<'a> {
         match record.split_once(' ').unwrap_or((record, "")) {
             ("exit", status) => self.status = status.parse().ok(),
             ("frame", frame) => io::stderr().write_all(self.symbols.describe(frame).as_bytes())?,
+            ("trace", record) => _ = self.recording.take(record),
             ("stat", figure) => {
                 if let Some((name, value)) = figure.split_once(' ') {
                     self.stats

@@ -59,6 +59,7 @@ impl Options {
             match name {
                 b"stress" => self.stress = value != 0,
                 b"boot-time" => self.boot_time = value as u64,
+                b"trace-events" => super::trace::start(value),
                 b"first-segment" => settings.first_segment = value,
                 b"min-segment" => settings.min_segment = value,
                 b"max-segment" => settings.max_segment = value,

@@ -2,7 +2,7 @@
 
 use super::wait::{self, WaitQueue, Waits};
 use crate::arch::system::Next;
-use crate::host::statistics;
+use crate::host::{statistics, trace};
 use crate::platform::Kernel;
 use crate::thread::JoinError;
 use crate::thread::task::{Reason, State};
@@ -21,6 +21,7 @@ pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
     // SAFETY: the thread will not run again.
     unsafe { task.tcb.stack.release::<Kernel>() };
     statistics::count_stack(&task.tcb.stack);
+    trace::end(task);
 
     let mut waits = wait::lock();
     waits.retire(task);

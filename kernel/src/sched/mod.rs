@@ -17,6 +17,7 @@ use spin::mutex::SpinMutex;
 use crate::arch::apic;
 use crate::arch::system::Next;
 use crate::cpu::{self, Cpu};
+use crate::host::trace;
 use crate::platform::Kernel;
 use crate::thread::task::{Queue, State, Task};
 use crate::{interrupt, time};
@@ -100,6 +101,7 @@ pub(crate) fn next() -> Next {
 fn run(cpu: &Cpu, task: &'static Task) -> Next {
     task.state.set(State::Running);
     cpu.current.set(Some(task));
+    trace::switch(Some(task));
     preempt::restore(cpu, task);
     Some(task)
 }
@@ -113,6 +115,7 @@ fn steal_or_idle(cpu: &Cpu) -> Next {
         return run(cpu, task);
     }
     cpu.current.set(None);
+    trace::switch(None);
     let to_sleeper = wait::next_deadline().map(|deadline| deadline.saturating_sub(time::now()));
     let to_handler = interrupt::has_handler().then(interrupt::period);
     match to_sleeper.into_iter().chain(to_handler).min() {

@@ -9,6 +9,7 @@ use super::task::{Kind, Task};
 use super::{JoinHandle, Thread, join};
 use crate::arch::frame::Suspended;
 use crate::arch::system;
+use crate::host::trace;
 use crate::sched::wait;
 use crate::stack::{self, Settings, SettingsError};
 
@@ -79,6 +80,7 @@ unsafe fn start(task: &'static Task, top: usize, entry: extern "C" fn() -> !) ->
     // SAFETY: even an empty first segment has a reserve, which is larger than this.
     unsafe { suspended.write(Suspended::starting(entry)) };
     task.tcb.platform.saved_sp.set(suspended as usize);
+    trace::spawn(task);
     let thread = Thread::new(task);
     wait::lock().admit(task);
     thread
