@@ -40,7 +40,7 @@ def register(name: str) -> int:
 
 @functools.cache
 def address_of(symbol: str) -> int:
-    return int(run(f"output/x (unsigned long)&{symbol}"), 16)
+    return int(run(f'printf "%lu ", &{symbol}').split()[0])
 
 
 @functools.cache
@@ -184,7 +184,10 @@ class DivertedFrames(gdb.unwinder.Unwinder):
         if int(pc) & WORD_MASK != self.release_blocks:
             return None
         slot = (int(sp) & WORD_MASK) - 8
-        segments = Thread(int(frame.read_register("fs_base")) & WORD_MASK).segments()
+        # On the system stack, %fs is the CPU's own, and the older frames are its current thread's.
+        fs_base = int(frame.read_register("fs_base")) & WORD_MASK
+        tasks = (fs_base, field(cpu_data(gdb.selected_thread()), "cpu_current"))
+        segments = (segment for task in tasks if task for segment in Thread(task).segments())
         for block in itertools.chain.from_iterable(map(blocks, segments)):
             if field(block, "block_slot") == slot and (real := field(block, "block_return")):
                 caller = frame.create_unwind_info(FrameId(sp, pc))
@@ -211,6 +214,8 @@ def command(function: Callable[[str], None]) -> None:
     """Makes a function the subcommand of its name. gdb takes the help from the class."""
 
     def invoke(_self: gdb.Command, argument: str, _from_tty: bool) -> None:
+        if function.__name__ != "connect" and not gdb.selected_thread():
+            raise gdb.GdbError("No machine is running. Use the command that `--gdb` prints.")
         try:
             function(argument.strip())
         except gdb.error as error:
@@ -230,14 +235,14 @@ Prefix("stacklet", gdb.COMMAND_STACK, prefix=True)
 
 @command
 def connect(socket: str) -> None:
-    """Connect to a waiting machine, and run it up to the program's start.
+    """Connect to a waiting machine, and run it up to the main thread's first instruction.
     Usage: stacklet connect SOCKET"""
     run(f"target remote {socket}")
-    start = gdb.Breakpoint("*__stacklet_main", internal=True)
+    start = gdb.Breakpoint("*__stacklet_thread_start", internal=True)
     start.silent = True
     run("continue")
     start.delete()
-    print("Stopped at the program's start. `help stacklet` lists the commands for its threads.")
+    print("The program is about to start. Set breakpoints and `continue`, or see `help stacklet`.")
 
 
 @command
