@@ -215,8 +215,10 @@ impl State {
             }
             _ => Value::Unknown,
         };
-        for (ours, &theirs) in self.registers.iter_mut().zip(&other.registers) {
-            update(ours, |ours| join(ours, theirs), &mut changed);
+        for (ours, theirs) in self.registers.iter_mut().zip(&other.registers) {
+            if !matches!(ours, Value::Unknown) {
+                update(ours, |ours| join(ours, *theirs), &mut changed);
+            }
         }
         self.slots.retain_mut(|(slot, ours)| {
             update(ours, |ours| join(ours, other.load(*slot)), &mut changed);

@@ -280,6 +280,10 @@ impl<'a> Judge<'a> {
                 "the large stack",
                 "Shorten the chain, or enlarge the large stack.",
             ),
+            Room::Reserve if matches!(demand.callee, Callee::Unbounded(_)) => (
+                "the reserve",
+                "Move the assembly that does this into an unchecked function, which gets the large stack.",
+            ),
             Room::Reserve => (
                 "the reserve",
                 "Let the functions in the chain be checked, or move their locals to the heap.",

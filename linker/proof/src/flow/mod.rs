@@ -45,7 +45,7 @@ pub struct Flow<'a> {
     /// Whether a compiler made the function with a check, and so is known to keep to its habits.
     compiled: bool,
     has_alloca: bool,
-    blocks: BTreeMap<Key, Block>,
+    blocks: BTreeMap<Key, Box<Block>>,
     queue: BTreeSet<Key>,
     /// The block being run, and what it has found so far.
     current: Key,
@@ -110,11 +110,11 @@ impl<'a> Flow<'a> {
             let (state, frame, successors) = (state.fresh(), Frame::default(), Vec::new());
             self.blocks.insert(
                 key,
-                Block {
+                Box::new(Block {
                     state,
                     frame,
                     successors,
-                },
+                }),
             );
         }
         self.queue.insert(key);

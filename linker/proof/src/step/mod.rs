@@ -32,6 +32,12 @@ impl Step<'_> {
         if instruction.rflags_modified() != 0 {
             self.state.flags = None;
         }
+        if let Some(aligned) = self.aligned_in_part() {
+            return self.write(
+                instruction.op0_register().full_register(),
+                Value::Stack(aligned),
+            );
+        }
         let wide = instruction.op0_register().is_gpr64();
         match (
             instruction.mnemonic(),
@@ -196,6 +202,30 @@ impl Step<'_> {
             },
             _ => Value::Unknown,
         }
+    }
+
+    /// The result, if this aligns a stack address through the low 8 or 16 bits of its register.
+    /// gcc writes `and rsp, -256` as `xor spl, spl`.
+    fn aligned_in_part(&self) -> Option<Place> {
+        let instruction = self.instruction;
+        let part = instruction.op0_register();
+        let is_high_byte = (Register::AH..=Register::BH).contains(&part);
+        if !(part.is_gpr8() || part.is_gpr16()) || is_high_byte {
+            return None;
+        }
+        let Value::Stack(place) = self.state.get(part.full_register()) else {
+            return None;
+        };
+        let kept = match (instruction.mnemonic(), instruction.try_immediate(1)) {
+            (Mnemonic::And, Ok(mask)) => mask,
+            (Mnemonic::Mov, Ok(0)) => 0,
+            (Mnemonic::Xor, _) if part == instruction.op1_register() => 0,
+            _ => return None,
+        };
+        let alignment = (kept | u64::MAX << (8 * part.size())).wrapping_neg();
+        alignment
+            .is_power_of_two()
+            .then(|| place.align(alignment as i64))
     }
 
     /// Whether this lowers `rsp` by the size that was just checked, as gcc does below -O2.

@@ -65,6 +65,10 @@ table! {
         checked f; push rbp; mov rbp, rsp; mov [rbp - N], rax; pop rbp; ret";
     realignment: RESERVE - 8 - 248, "
         checked f; push rbp; mov rbp, rsp; and rsp, -256; sub rsp, N; leave; ret";
+    realignment_by_the_low_byte: RESERVE - 8 - 248, "
+        checked f; push rbp; mov rbp, rsp; xor spl, spl; sub rsp, N; leave; ret";
+    realignment_by_the_low_word: RESERVE, "
+        checked f, 65536; push rbp; mov rbp, rsp; mov sp, 0; sub rsp, N; leave; ret";
     realignment_as_gcc_does_it: RESERVE - 56 - 24, "
         checked f; lea r10, [rsp + 8]; and rsp, -64; push [r10 - 8]; push rbp; mov rbp, rsp
         push r10; sub rsp, N; xor r10d, r10d; mov r10, [rbp - 8]; leave; lea rsp, [r10 - 8]; ret";
