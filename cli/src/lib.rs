@@ -67,6 +67,9 @@ enum Command {
     Doctor(doctor::Args),
 }
 
+#[doc(hidden)]
+pub use disk::uefi_firmware;
+
 /// The clang that the command uses, for tests that run the same compiler natively.
 #[doc(hidden)]
 pub fn clang() -> anyhow::Result<std::path::PathBuf> {
