@@ -16,8 +16,8 @@ static mut VALUE: *const u8 = ptr::null();
 
 /// The rest of a group such as `-abc`, whose argument `optind` names.
 static mut GROUP: &[u8] = b"";
-/// How many operands have been passed over. They lie just before `optind`.
-static mut PASSED: usize = 0;
+/// The operands that have been passed over. Between them and `optind` lie consumed arguments.
+static mut PASSED: (usize, usize) = (0, 0);
 
 /// `struct option`
 #[repr(C)]
@@ -46,13 +46,20 @@ impl Parser<'_> {
             .map(|&argument| bytes(argument))
     }
 
-    /// Consumes an argument, and moves it in front of the operands that were passed over.
     unsafe fn take(&mut self) -> Option<&'static [u8]> {
         let argument = self.peek()?;
-        let at = NEXT as usize;
-        self.arguments[at - PASSED..=at].rotate_right(1);
         NEXT += 1;
         Some(argument)
+    }
+
+    /// Moves the passed operands up to `optind`. This waits for the next call, since programs look
+    /// at `argv[optind - 1]`, and consume arguments by advancing `optind`.
+    unsafe fn gather_operands(&mut self) {
+        let next = self.arguments.len().min(NEXT as usize);
+        let (start, end) = PASSED;
+        let count = end.min(next).saturating_sub(start);
+        self.arguments[start.min(next)..next].rotate_left(count);
+        PASSED = (next - count, next);
     }
 
     unsafe fn reject(&self, offender: c_int, lacks_value: bool, message: [&[u8]; 3]) -> c_int {
@@ -178,9 +185,9 @@ unsafe fn next_option(
         quiet: letters.starts_with(b":"),
     };
     if NEXT == 0 {
-        (NEXT, GROUP) = (1, b"");
+        (NEXT, GROUP, PASSED) = (1, b"", (0, 0));
     }
-    PASSED = usize::min(PASSED, NEXT as usize - 1);
+    parser.gather_operands();
     VALUE = ptr::null();
     if let group @ [_, ..] = GROUP {
         return parser.short(group);
@@ -189,6 +196,7 @@ unsafe fn next_option(
         match argument {
             b"--" => {
                 parser.take();
+                parser.gather_operands();
                 break;
             }
             [b'-', b'-', text @ ..] if !table.is_null() => return parser.long(text, table, index),
@@ -198,10 +206,10 @@ unsafe fn next_option(
                 (NEXT, VALUE) = (NEXT + 1, argument.as_ptr());
                 return 1;
             }
-            _ => (NEXT, PASSED) = (NEXT + 1, PASSED + 1),
+            _ => (NEXT, PASSED.1) = (NEXT + 1, PASSED.1 + 1),
         }
     }
-    (NEXT, PASSED) = (NEXT - PASSED as c_int, 0);
+    (NEXT, PASSED) = (PASSED.0 as c_int, (0, 0));
     -1
 }
 

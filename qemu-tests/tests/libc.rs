@@ -38,10 +38,10 @@ fn run_natively(
     let folder = TempDir::new().unwrap();
     // The name that the guest has too.
     let program = folder.path().join(files[0].file_stem().unwrap());
-    let numbered = (14..=22).rev().map(|major| format!("{compiler}-{major}"));
-    let mut names = [compiler.to_owned()].into_iter().chain(numbered);
-    let compiler = names.find(|name| Command::new(name).arg("--version").output().is_ok());
-    let mut build = Command::new(compiler.expect("the compiler is installed"));
+    let mut build = match compiler {
+        "clang" => Command::new(stacklet_cli::clang().unwrap()),
+        _ => Command::new(compiler),
+    };
     build
         .args(flags.split(' '))
         .args(files)
@@ -263,4 +263,10 @@ fn unmodified_lua_recurses_past_8_mib() {
             "{outcome}"
         );
     }
+}
+
+#[test]
+fn c_files_beside_rust_get_the_library() {
+    let outcome = Guest::new("libc/mixed.rs").with("libc/mixed.c").passes();
+    assert_eq!(outcome.stdout, "C says 3.5\n11\n");
 }

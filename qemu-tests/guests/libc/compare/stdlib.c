@@ -94,8 +94,12 @@ static void options(void) {
         for (int i = 1; i < argc; i++)
             printf("%s ", argv[i] = PICK(words));
         optind = 0;
-        for (int code; (code = getopt_long(argc, argv, letters[round % 3], table, &index)) != -1;)
-            printf("[%d %s %d %d %d]", code, optarg ? optarg : "", code == '?' ? optopt : 0, index, flag);
+        for (int code; (code = getopt_long(argc, argv, letters[round % 3], table, &index)) != -1;) {
+            printf("[%d %s %d %d %d", code, optarg ? optarg : "", code == '?' ? optopt : 0, index, flag);
+            printf(" %d %s]", optind, argv[optind - 1]);
+            /* This option takes a second value. */
+            optind += code == 'b' && optind < argc;
+        }
         for (int i = 1; i < argc; i++)
             printf(i < optind ? " %s" : " <%s>", argv[i]);
         puts("");

@@ -221,13 +221,20 @@ void parked(void) {
 
 static int ascending(const void *a, const void *b) { return *(const int *)a - *(const int *)b; }
 
+static void *idle(void *unused) { return unused; }
+
 static void *without_memory(void *unused) {
     void **hoard = NULL;
     for (size_t size = 1 << 24; size >= 8; size /= 2)
         for (void **block; (block = malloc(size)); hoard = block)
             *block = hoard;
-    pthread_t thread;
-    assert(errno == ENOMEM && pthread_create(&thread, NULL, room, NULL) == EAGAIN);
+    assert(errno == ENOMEM);
+    /* The heap may still have a few blocks of just a thread's size. */
+    pthread_t threads[1000];
+    int started = 0, error;
+    while ((error = pthread_create(&threads[started], NULL, idle, NULL)) == 0)
+        assert(++started < 1000);
+    assert(error == EAGAIN);
     int numbers[101];
     for (int i = 0; i < 101; i++)
         numbers[i] = i * 37 % 101;
@@ -237,6 +244,8 @@ static void *without_memory(void *unused) {
     assert(printf("%400s\n", "printed without memory") == 401);
     for (void **next; hoard; hoard = next)
         next = *hoard, free(hoard);
+    while (started > 0)
+        join(threads[--started]);
     return unused;
 }
 
