@@ -6,6 +6,7 @@ mod inputs;
 mod progress;
 mod prune;
 mod rust;
+mod swapped;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -45,6 +46,9 @@ pub struct Program {
     /// Split at every checked call, onto a poisoned segment that fits exactly
     #[arg(long)]
     pub stress: bool,
+    /// Let no call skip its callee's check, which would also skip a debugger's breakpoint
+    #[arg(long)]
+    pub keep_checks: bool,
     /// Leave out all checks and the proof, to measure their cost. Stacks are then fixed and unguarded
     #[arg(long, conflicts_with = "stress")]
     pub no_checks: bool,
@@ -177,7 +181,7 @@ pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
         script: &script,
         scratch,
         prove: build.checks,
-        elide_checks: !program.stress,
+        elide_checks: !program.stress && !program.keep_checks,
     };
     stacklet_linker::link(&build.toolchain, &options)
 }

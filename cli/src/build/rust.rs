@@ -13,6 +13,7 @@ use super::cargo::{Workshop, write_if_changed};
 use super::inputs::Rust;
 use super::progress::Progress;
 use super::prune;
+use super::swapped::Record;
 use crate::{new, sdk};
 
 const BITCODE_MAGIC: &[u8] = b"BC\xc0\xde";
@@ -43,7 +44,18 @@ pub(super) fn build(build: &Build<'_>, rust: Option<&Rust>, has_c: bool) -> Resu
             (wrap(build, &workshop, &host, false)?, host)
         }
     };
+    let record = Record::of(&package, &workshop.folder);
+    // In the shared workshop, leave the kernel and the other programs as they are.
+    let own_packages = match package.strip_prefix(workshop.folder.join("packages")) {
+        Ok(id) => format!("program-{}", id.display()),
+        Err(_) => String::new(),
+    };
+    record
+        .forget_if_swapped(&own_packages)
+        .with_context(|| damaged(&workshop))?;
     let listed = workshop.build(&package, &mut progress)?;
+    // The build is good without its record.
+    let _ = record.update(&listed);
 
     // Take copies, so that another build may have the workshop while code is generated.
     let (mut objects, mut modules, mut library_flags) = (Vec::new(), Vec::new(), Vec::new());
@@ -165,7 +177,7 @@ fn own_version() -> Option<std::time::SystemTime> {
         .ok()
 }
 
-fn digest(value: impl Hash) -> String {
+pub(super) fn digest(value: impl Hash) -> String {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     format!("{:016x}", hasher.finish())

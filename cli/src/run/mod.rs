@@ -70,7 +70,8 @@ fn seconds(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a number of seconds above 0".to_owned())
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(mut args: Args) -> Result<ExitCode> {
+    args.program.keep_checks |= args.gdb;
     let outputs: Vec<_> = args.stats.iter().chain(args.tracing.files()).collect();
     for (index, path) in outputs.iter().enumerate() {
         output::check(path, args.program.files.iter().chain(&args.input))?;
