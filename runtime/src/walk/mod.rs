@@ -122,10 +122,11 @@ impl<'a> Walk<'a> {
         if row.kind == RowKind::Indirect {
             cfa = self.memory.read(cfa).ok_or(End::Damaged)?;
         }
-        let bounds = self.memory.bounds(registers.sp).unwrap_or_default();
+        // In mid-return, the stack pointer is still on a segment that has been left.
+        let below = self.memory.bounds(registers.sp);
+        let below = below.map_or(0..0, |bounds| bounds.start..registers.sp);
         // Only `__stacklet_resume` and its like have no return address on the stack.
-        let least = registers.sp + usize::from(!registers.is_interrupted);
-        if (bounds.start..least).contains(&cfa) && !bounds.is_empty() {
+        if below.contains(&cfa) || (cfa == registers.sp && !registers.is_interrupted) {
             return Err(End::Damaged);
         }
 
@@ -143,7 +144,7 @@ impl<'a> Walk<'a> {
             };
             let place = from.wrapping_add_signed(save.offset.into());
             // Compilers do not note that an epilogue has popped a register.
-            let is_popped = column != RIP && (bounds.start..registers.sp).contains(&place);
+            let is_popped = column != RIP && below.contains(&place);
             caller.places[column] = match self.memory.holds(place) {
                 true if is_popped && registers.places[column] != 0 => registers.places[column],
                 true => place,
