@@ -93,7 +93,11 @@ static void step(int number, siginfo_t *info, ucontext_t *context) {
 static OPAQUE void step_across(void) {
     if (room() > 0)
         return step_across(), ({ KEEP(0); });
-    crosses(0, 0, 0, 0, 0, 0, 0, 0);
+    /* Get the spares first. The slow path blocks signals, and a blocked trap is fatal. */
+    for (int round = 0; round < 2; round++) {
+        KEEP(crosses(0, 0, 0, 0, 0, 0, 0, 0) > 0);
+        descend(0, NULL);
+    }
     SINGLE_STEP("orq $0x100");
     double sum = crosses(.5, 1, 2, 3, 4, 5, 6, 7);
     descend(0, NULL);
