@@ -1,0 +1,84 @@
+//! How long the command takes.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::both_sizes;
+use crate::lab::{Lab, root, time};
+use crate::report::Bound::{AtMost, Under};
+use crate::report::{Section, Table, Target};
+use crate::sample::interleave;
+
+/// An image whose C has so many `functions`, each with a frame, a branch and two calls.
+fn generated(lab: &Lab, functions: u64) -> Result<PathBuf> {
+    let mut code = String::from("int f0(int x) { return x; }\n");
+    for n in 1..functions {
+        let (a, b) = (n - 1, n / 2);
+        code += &format!(
+            "int f{n}(int x) {{ int a[8] = {{x}}; return x ? f{a}(a[x & 7]) : f{b}(x); }}\n"
+        );
+    }
+    code += &format!(
+        "int main(int n, char **v) {{ return f{}(n); }}\n",
+        functions - 1
+    );
+    let source = lab.scratch(&format!("{functions}.c"));
+    std::fs::write(&source, code)?;
+    lab.image(&source, "--cflags=-O0")
+}
+
+pub fn times(lab: &Lab) -> Result<Section> {
+    let example = |name| root().join("examples").join(name);
+    let [few, many] = both_sizes(2000, |functions| generated(lab, functions))?;
+    let runs = [
+        ("`stacklet run examples/hello.c`", "run", example("hello.c")),
+        (
+            "`stacklet run examples/hello.rs`",
+            "run",
+            example("hello.rs"),
+        ),
+        (
+            "`stacklet check` of `examples/json`",
+            "check",
+            lab.image(&example("json"), "")?,
+        ),
+        (
+            "`stacklet check` of 2,000 functions and the kernel",
+            "check",
+            few,
+        ),
+        (
+            "`stacklet check` of 20,000 functions and the kernel",
+            "check",
+            many,
+        ),
+    ];
+    let mut commands = runs.each_ref().map(|(_, subcommand, file)| {
+        let mut command = lab.stacklet(subcommand);
+        command.arg(file);
+        command
+    });
+    for command in &mut commands {
+        time(command)?;
+    }
+    let samples = interleave(commands, time)?;
+
+    let mut table = Table::new(&["Command", "Milliseconds"]);
+    for ((name, ..), samples) in runs.iter().zip(&samples) {
+        table.add(name, [samples["seconds"].per(1e-3).to_string()]);
+    }
+    let seconds = |index: usize| samples[index]["seconds"].median();
+    Ok(Section {
+        title: "The command",
+        method: "Wall time from command to exit, with a warm cache and an unchanged source. `stacklet check` is the proof\n\
+            alone.",
+        tables: vec![table],
+        targets: vec![
+            Target::new("Warm run of a C file: seconds", seconds(0), AtMost(2.0)),
+            Target::new("Warm run of a Rust file: seconds", seconds(1), AtMost(6.0)),
+            Target::new("Proof of examples/json: seconds", seconds(2), Under(1.0)),
+        ],
+        plot: None,
+    })
+}

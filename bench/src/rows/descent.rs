@@ -1,0 +1,65 @@
+//! A thread's first deep recursion, natively.
+
+use anyhow::Result;
+
+use super::largest;
+use crate::lab::{Lab, Runtime, command, figures};
+use crate::plot;
+use crate::report::Bound::{AtMost, Under};
+use crate::report::{Section, Table, Target};
+use crate::sample::interleave;
+
+pub fn first_descent(lab: &Lab) -> Result<Section> {
+    let contenders = [
+        (
+            "Stacklet",
+            lab.native("descent.c", Runtime::Stacklet, "")?,
+            "",
+        ),
+        ("libgcc", lab.native("descent.c", Runtime::Libgcc, "")?, ""),
+        ("Go", lab.go()?, "descent"),
+        ("stacker", lab.stacker()?, ""),
+        (
+            "A pre-sized stack",
+            lab.native("descent.c", Runtime::Plain, "-DPRESIZED")?,
+            "",
+        ),
+    ];
+    let commands = contenders.iter().flat_map(|(_, program, case)| {
+        [1_000_000, 10_000_000].map(|frames| command(program, &format!("{case} {frames}")))
+    });
+    let samples = interleave(commands, figures)?;
+
+    let mut table = Table::new(&[
+        "Stack",
+        "1 million frames: ms",
+        "MB",
+        "10 million frames: ms",
+        "MB",
+    ]);
+    let (mut times, mut bytes) = (Vec::new(), Vec::new());
+    for ((name, ..), sizes) in contenders.iter().zip(samples.chunks(2)) {
+        let cells = sizes
+            .iter()
+            .flat_map(|it| [&it["nanoseconds"], &it["bytes"]]);
+        table.add(name, cells.map(|sample| sample.per(1e6).to_string()));
+        times.push((*name, sizes[1]["nanoseconds"].median() / 1e6));
+        bytes.push(sizes[1]["bytes"].median());
+    }
+    let against_best = largest(times[1..4].iter().map(|peer| times[0].1 / peer.1));
+    Ok(Section {
+        title: "The first descent",
+        method: "A new process recurses with frames of 32 bytes (Go's are 24) and returns. Memory is the peak resident\n\
+            set. Page faults are most of the time, and Stacklet alone asks for huge pages, once a stack is megabytes\n\
+            deep. The larger size is the target's: ten times that is past Go's limit.",
+        tables: vec![table],
+        targets: vec![
+            Target::new("First descent: time against the fastest growing peer", against_best, Under(1.0)).or_because(
+                "All contenders wait for the same new pages. Huge pages do not help where they are turned off,\n\
+                 or where a hypervisor takes free memory back and must fault it in again.",
+            ),
+            Target::new("First descent: memory against a pre-sized stack", bytes[0] / bytes[4], AtMost(1.15)),
+        ],
+        plot: Some(plot::bars("Milliseconds for 10 million frames", 1, &times)),
+    })
+}
