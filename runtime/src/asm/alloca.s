@@ -27,6 +27,7 @@ stacklet_end __stacklet_allocate_array
     .cfi_def_cfa rsp, 8
     .cfi_val_offset rsp, -8
     .cfi_offset rip, -16
+__stacklet_diverted:
     nop
     .globl __stacklet_release_blocks
     .type __stacklet_release_blocks, @function
