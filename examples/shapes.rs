@@ -11,6 +11,8 @@ use stacklet_kernel::thread::{self, Builder};
 stacklet_kernel::main!(main);
 
 fn main() {
+    // Printing a backtrace would take longer than all the rest.
+    stack::set_overflow_handler(Some(|_, _| {}));
     let mut settings = stack::defaults();
     (settings.max_segment, settings.budget) = (8 << 10, 1 << 20);
     let shapes: [(&str, fn()); 4] = [
