@@ -30,7 +30,9 @@ fn exit() {
     let _guard = HELD.lock();
     thread::spawn(|| descend(1000, &mut || drop(HELD.lock())));
     thread::yield_now();
-    descend(1000, &mut || process::exit(number_argument(2) as i32));
+    // If the optimiser saw that nothing returns, it would make a loop of the recursion.
+    let exit = black_box::<fn(i32)>(|status| process::exit(status));
+    descend(1000, &mut || exit(number_argument(2) as i32));
 }
 
 fn main_panics() {
