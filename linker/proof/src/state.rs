@@ -11,6 +11,8 @@ pub enum Value {
     /// the mark of what it copied.
     Copy(u64),
     Constant(u64),
+    /// The size that the latest alloca asks for.
+    RequestedSize,
     Stack(Place),
     /// The address that the latest alloca asks for, plus so much. See [`Request`].
     Requested(i64),
@@ -26,20 +28,23 @@ pub enum Value {
 pub struct Request {
     /// The stack pointer that the size was taken from.
     pub from: Place,
-    /// The size, if it can be told when it is met again.
+    /// The size, as it was known before it became [`Value::RequestedSize`].
     pub size: Value,
     /// Whether it is known not to lie above that, as it does when the size wraps.
     pub below: bool,
     /// How far above the limit it lies.
     pub floor: Option<i64>,
-    /// The address of the comparison with the limit.
-    pub compare: u64,
 }
 
 impl Request {
+    /// The place that is `offset` from the address, once that is known to be above the limit.
+    pub fn place(self, offset: i64) -> Option<Place> {
+        Some(self.from.above_limit(self.floor?).offset(offset))
+    }
+
     fn join(self, other: Self, patient: bool) -> Option<Self> {
-        let site = |request: Self| (request.compare, request.from.origin, request.from.most);
-        (site(self) == site(other) && (patient || self.from == other.from)).then(|| Self {
+        let level = |request: Self| (request.from.origin, request.from.most);
+        (level(self) == level(other) && (patient || self.from == other.from)).then(|| Self {
             from: self.from.hull(other.from),
             size: if self.size == other.size {
                 self.size
@@ -48,8 +53,19 @@ impl Request {
             },
             below: self.below && other.below,
             floor: self.floor.min(other.floor),
-            ..self
         })
+    }
+}
+
+/// `value`, without reference to the request that it may depend on.
+fn settle(value: Value, request: Option<Request>) -> Value {
+    match value {
+        Value::Requested(offset) => {
+            let place = request.and_then(|request| request.place(offset));
+            place.map_or(Value::Unknown, Value::Stack)
+        }
+        Value::RequestedSize => Value::Unknown,
+        _ => value,
     }
 }
 
@@ -161,15 +177,24 @@ impl State {
         }
     }
 
+    /// Ends the request, whose check allows for its size only once.
+    pub fn close_request(&mut self) {
+        let request = self.request.take();
+        self.replace(|value| settle(value, request));
+    }
+
     /// Starts on a new alloca, and forgets the one before.
     pub fn start_request(&mut self, from: Place, size: Value) -> Value {
-        self.replace(|value| matches!(value, Value::Requested(_)), Value::Unknown);
+        self.close_request();
+        // Paths may meet before the size is used, so all sizes get one name.
+        if size != Value::Unknown {
+            self.substitute(size, Value::RequestedSize);
+        }
         self.request = Some(Request {
             from,
             size,
             below: false,
             floor: None,
-            compare: 0,
         });
         Value::Requested(0)
     }
@@ -177,21 +202,41 @@ impl State {
     /// Makes a mark for the instruction at `address`, and forgets the one from its last run.
     pub fn mark(&mut self, address: u64) -> Value {
         let mark = Value::Copy(address);
-        self.replace(|value| value == mark, Value::Unknown);
-        self.request.take_if(|request| request.size == mark);
+        self.substitute(mark, Value::Unknown);
+
         mark
     }
 
-    /// Replaces every value that `is_old`, other than in `rsp`.
-    pub fn replace(&mut self, is_old: impl Fn(Value) -> bool, new: Value) {
+    /// Replaces every copy of `old`, other than in `rsp`.
+    pub fn substitute(&mut self, old: Value, new: Value) {
+        self.replace(|value| if value == old { new } else { value });
+    }
+
+    fn replace(&mut self, f: impl Fn(Value) -> Value) {
         let slots = self.slots.iter_mut().map(|(_, value)| value);
-        for value in self
-            .registers
+        self.registers
             .iter_mut()
             .chain(slots)
-            .filter(|value| is_old(**value))
-        {
-            *value = new;
+            .for_each(|value| *value = f(*value));
+    }
+
+    /// Takes over what `sure` knows of allocas and saved stack pointers, where the two disagree.
+    ///
+    /// This state is from a path that may be dead. If it is live, the compiler has no further use
+    /// for a value that only the other path has.
+    pub fn defer_to(&mut self, sure: &Self) {
+        self.close_request();
+        self.request = sure.request;
+        let defer = |ours: Value, theirs: Value| match (ours, theirs) {
+            (Value::Stack(a), Value::Stack(b)) if (a.origin, a.most) == (b.origin, b.most) => ours,
+            (_, Value::Stack(_) | Value::Requested(_) | Value::RequestedSize) => theirs,
+            _ => ours,
+        };
+        for (ours, &theirs) in self.registers.iter_mut().zip(&sure.registers) {
+            *ours = defer(*ours, theirs);
+        }
+        for &(slot, theirs) in &sure.slots {
+            self.store(slot, 8, defer(self.load(slot), theirs));
         }
     }
 
@@ -205,8 +250,19 @@ impl State {
             }
         }
         let patient = self.changes[1] < 4 * PATIENCE;
-        let join = |ours: Value, theirs: Value| match (ours, theirs) {
-            _ if ours == theirs => ours,
+        let old_request = self.request;
+        update(
+            &mut self.request,
+            |ours| ours?.join(other.request?, patient),
+            &mut changed,
+        );
+        let shares_request = self.request.is_some();
+        let join = |ours: Value, theirs: Value| match (
+            settle(ours, old_request),
+            settle(theirs, other.request),
+        ) {
+            _ if ours == theirs && shares_request => ours,
+            (a, b) if a == b => a,
             // A saved stack pointer is the same but for the allocas above it.
             (Value::Stack(a), Value::Stack(b))
                 if patient && (a.origin, a.most) == (b.origin, b.most) =>
@@ -231,11 +287,6 @@ impl State {
         update(
             &mut self.cover,
             |ours| ours.zip(other.cover).map(weaker),
-            &mut changed,
-        );
-        update(
-            &mut self.request,
-            |ours| ours?.join(other.request?, patient),
             &mut changed,
         );
         update(

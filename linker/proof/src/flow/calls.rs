@@ -122,10 +122,13 @@ impl Flow<'_> {
         else {
             return false;
         };
+        self.current = path.from;
         // Assembly may have a loop that grows the stack.
-        let loops = || !self.compiled && self.leads_to(key(address, &path.state), path.from);
-        if !self.misfits(address, &path.state) || loops() {
-            self.current = path.from;
+        let target = key(address, &path.state);
+        if !self.go_to_if_live(address, &path.state)
+            && !self.compiled
+            && self.leads_to(target, path.from)
+        {
             self.go_to(address, &path.state);
         }
         true

@@ -37,7 +37,7 @@ impl Flow<'_> {
             .collect();
         for &&label in &labels {
             self.in_tables.insert(label);
-            if !(self.compiled && self.misfits(label, state)) {
+            if !self.go_to_if_live(label, state) && !self.compiled {
                 self.go_to(label, state);
             }
         }
@@ -60,25 +60,31 @@ impl Flow<'_> {
             .insert(instruction.ip(), (self.pending(state), !labels.is_empty()));
     }
 
+    /// Notes that the stack pointer is stored in this state, so that a long jump may restore it.
     pub(super) fn save(&mut self, state: &State) {
-        let mut pending = self.pending(state);
-        // A jump back here restores only the stack pointer, the frame pointer and the base pointer.
-        pending.state.clobber();
+        // The runtime saves its stack pointer and names its labels for other ends.
+        if state.sp.origin != Origin::Entry || self.code.image.runtime.text.contains(&self.entry) {
+            return;
+        }
+        let mut new = self.pending(state);
+        new.state.clobber();
+        new.state.close_request();
         match &mut self.saved {
-            Some(saved) if saved.state.sp.most == state.sp.most => {
-                _ = saved.state.join(&pending.state)
+            Some(old) if old.state.sp.most == state.sp.most => {
+                // The code at the landing reads only the slots that were set on the way there.
+                old.state.defer_to(&new.state);
+                new.state.defer_to(&old.state);
+                old.state.join(&new.state);
             }
-            Some(saved)
-                if saved.state.sp.most > state.sp.most && saved.state.sp != Place::ENTRY => {}
-            saved => *saved = Some(pending),
+            // Of two frames, the deeper has the arguments of some call pushed.
+            Some(old) if old.state.sp.most > state.sp.most && old.state.sp != Place::ENTRY => {}
+            old => *old = Some(new),
         }
     }
 
     /// What a long jump into this function uses, if it has saved a place to land.
     pub(super) fn landing(&self, labels: &[u64]) -> Option<Use> {
-        // The runtime saves its stack pointer and names its labels for other ends.
-        let in_runtime = self.code.image.runtime.text.contains(&self.entry);
-        let saved = self.saved.as_ref().filter(|_| !in_runtime)?;
+        let saved = self.saved.as_ref()?;
         let place = saved.state.sp;
         let lands = labels.iter().any(|label| !self.in_tables.contains(label));
         let callee = Callee::Direct(self.code.image.runtime.resume.filter(|_| lands)?);
@@ -107,10 +113,16 @@ impl Flow<'_> {
                 }
             }
         }
+        if let Some(saved) = self.saved.take() {
+            self.current = saved.from;
+            for &label in &loose {
+                self.go_to_if_live(label, &saved.state);
+            }
+            self.saved = Some(saved);
+        }
         while self.queue.is_empty() && self.follow_a_return() {}
-        // Compilers give a label one frame layout, so any path that can reach it will do.
-        let saved = self.saved.take();
-        let sources = saved.iter().chain(jumps.values().map(|(jump, _)| jump));
+        // Compilers give a label one frame layout, so any jump will do for those that are left.
+        let sources = jumps.values().map(|(jump, _)| jump);
         if self.queue.is_empty()
             && let Some(source) = sources.min_by_key(|source| source.state.sp == Place::ENTRY)
             && let Some(&label) = loose
@@ -120,6 +132,6 @@ impl Flow<'_> {
             self.current = source.from;
             self.go_to(label, &source.state);
         }
-        (self.jumps, self.saved) = (jumps, saved);
+        self.jumps = jumps;
     }
 }

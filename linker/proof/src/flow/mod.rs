@@ -120,13 +120,27 @@ impl<'a> Flow<'a> {
         self.queue.insert(key);
     }
 
-    /// Whether other paths reach `address` with another frame than `state` has. A compiler gives
-    /// each address one layout, so this path is then one that it knew to be dead.
-    fn misfits(&self, address: u64, state: &State) -> bool {
-        let framed = |state: &State| matches!(state.get(Register::RBP), Value::Stack(_));
-        self.blocks.get(&key(address, state)).is_some_and(|block| {
-            block.state.sp.most != state.sp.most && !(framed(&block.state) && framed(state))
-        })
+    /// Follows a path that may be dead, as after a call that never returns, or to a `case` that is
+    /// never taken. Says whether it did.
+    ///
+    /// A compiler gives each address one frame layout. So the path is dead if others come with
+    /// another, unless unchecked allocas can explain the difference.
+    fn go_to_if_live(&mut self, address: u64, state: &State) -> bool {
+        let mut state = state.clone();
+        if let Some(Block { state: sure, .. }) =
+            self.blocks.get(&key(address, &state)).map(Box::as_ref)
+        {
+            let framed = |state: &State| matches!(state.get(Register::RBP), Value::Stack(_));
+            if sure.sp.most != state.sp.most && (self.compiled || !(framed(sure) && framed(&state)))
+            {
+                return false;
+            }
+            if self.has_alloca {
+                state.defer_to(sure);
+            }
+        }
+        self.go_to(address, &state);
+        true
     }
 
     fn step<'s>(&'s mut self, instruction: &'s Instruction, state: &'s mut State) -> Step<'s> {

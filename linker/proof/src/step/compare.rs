@@ -3,7 +3,7 @@
 use iced_x86::{ConditionCode, Instruction, Mnemonic, OpKind, Register};
 
 use super::Step;
-use crate::frame::Prologue;
+use crate::frame::{Alloca, Prologue};
 use crate::place::{Origin, Place};
 use crate::state::{Comparison, Cover, Operand, Value};
 
@@ -50,6 +50,7 @@ impl Step<'_> {
             _ => return,
         };
         let signed = matches!(condition, g | ge | l | le);
+        let in_thunk = self.image.runtime.thunks.contains(&flags.address);
         let state = &mut *self.state;
         match (flags.with, flags.value, &mut state.request) {
             (Operand::Limit, Value::Stack(place), _) if at_least => self.pass(place, flags.address),
@@ -58,20 +59,33 @@ impl Step<'_> {
                 if at_least && (offset == 0 || request.floor.is_some()) =>
             {
                 request.floor = request.floor.max(Some(offset.saturating_neg()));
-                request.compare = flags.address;
                 request.below &= !signed;
+                self.grant(flags.address);
             }
             (Operand::StackPointer, Value::Requested(0), Some(request)) if at_most && !signed => {
                 request.below = true;
             }
             // The exit or the next turn of a loop that probes the stack down to `place`.
             (Operand::StackPointer, Value::Stack(place), _)
-                if at_most && place.origin == state.sp.origin && !place.dynamic =>
+                if at_most && place.origin == state.sp.origin && !place.dynamic && !in_thunk =>
             {
                 let most = if at_least { place.most } else { state.sp.most };
                 state.sp = Place { most, ..place };
             }
             _ => {}
+        }
+    }
+
+    /// Notes that the request has passed the comparison at `compare`.
+    fn grant(&mut self, compare: u64) {
+        let Some(request) = self.state.request else {
+            return;
+        };
+        if !self.image.runtime.text.contains(&compare) {
+            self.frame.allocas.push(Alloca {
+                compare,
+                wraps: !request.below,
+            });
         }
     }
 
@@ -91,17 +105,20 @@ impl Step<'_> {
                     });
                 }
             }
-            // An alloca of a constant size.
+            // An alloca of no bytes.
+            _ if place == state.sp => {}
+            // One of a constant size.
             _ if !place.dynamic
                 && state.sp.offset(place.most.saturating_sub(state.sp.most)) == place =>
             {
                 let (from, wraps) = (state.sp, place.most > state.sp.most);
                 let size = Value::Constant(from.most.wrapping_sub(place.most) as u64);
                 let requested = state.start_request(from, size);
-                state.replace(|value| value == Value::Stack(place), requested);
+                state.substitute(Value::Stack(place), requested);
                 if let Some(request) = &mut state.request {
-                    (request.below, request.floor, request.compare) = (!wraps, Some(0), compare);
+                    (request.below, request.floor) = (!wraps, Some(0));
                 }
+                self.grant(compare);
             }
             _ => {}
         }

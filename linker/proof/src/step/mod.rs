@@ -6,7 +6,7 @@ mod uses;
 use iced_x86::{Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register};
 
 pub use self::compare::{LIMIT, limit_operand};
-use crate::frame::{Alloca, Callee, Frame};
+use crate::frame::{Callee, Frame};
 use crate::image::Image;
 use crate::place::{Origin, Place};
 use crate::pointers::Pointers;
@@ -167,16 +167,24 @@ impl Step<'_> {
         if self.takes_requested_size() {
             return Value::Requested(0);
         }
+        let may_be_size = self.has_alloca
+            && self.instruction.op0_register() != Register::RSP
+            && self.instruction.op1_kind() == OpKind::Register;
         match (
             self.instruction.mnemonic(),
             self.operand(0),
             self.operand(1),
         ) {
-            (Mnemonic::Sub, a, Value::Constant(n)) => {
+            // A size in a register may be constant only in the first turn of a loop.
+            (Mnemonic::Sub, a, Value::Constant(n))
+                if !(may_be_size && a == Value::Stack(self.state.sp)) =>
+            {
                 self.add(a, Value::Constant(n.wrapping_neg()))
             }
             (Mnemonic::Sub, Value::Stack(_), Value::Stack(_)) => Value::Unknown,
             (Mnemonic::Sub, Value::Stack(place), _) => {
+                // The operand may be the size of the alloca before.
+                self.state.close_request();
                 let size = self.identify(1);
                 self.state.start_request(place, size)
             }
@@ -230,7 +238,8 @@ impl Step<'_> {
 
     /// Whether this lowers `rsp` by the size that was just checked, as gcc does below -O2.
     fn takes_requested_size(&self) -> bool {
-        let is_ours = |request: &Request| request.floor.is_some() && request.from == self.state.sp;
+        let is_ours =
+            |request: &Request| request.floor.is_some() && request.from.most == self.state.sp.most;
         let Some(request) = self.state.request.filter(is_ours) else {
             return false;
         };
@@ -240,8 +249,8 @@ impl Step<'_> {
             _ => Value::Unknown,
         };
         self.instruction.op0_register() == Register::RSP
-            && size != Value::Unknown
-            && size == request.size
+            && (size == Value::RequestedSize
+                || (matches!(size, Value::Constant(_)) && size == request.size))
     }
 
     fn pop(&mut self) -> Value {
@@ -275,6 +284,7 @@ impl Step<'_> {
         };
         if register.full_register() == Register::RSP {
             let place = self.as_stack_pointer(value);
+            self.state.close_request();
             return self.set_sp(place);
         }
         if let Value::Stack(place) = value {
@@ -291,17 +301,7 @@ impl Step<'_> {
         match (value, self.state.request) {
             (Value::Stack(place), _) => place,
             (Value::Requested(offset), Some(request)) => {
-                let Some(floor) = request.floor else {
-                    return request.from.unbounded();
-                };
-                let (compare, wraps) = (request.compare, !request.below);
-                self.frame.allocas.push(Alloca { compare, wraps });
-                // The check allows for the size once.
-                self.state.request = Some(Request {
-                    size: Value::Unknown,
-                    ..request
-                });
-                request.from.above_limit(floor).offset(offset)
+                request.place(offset).unwrap_or(request.from.unbounded())
             }
             _ => {
                 let instruction = self.instruction;

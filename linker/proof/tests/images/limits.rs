@@ -132,6 +132,13 @@ table! {
     landing_of_a_long_jump: RESERVE - 8, "
         checked f; push rbx; mov qword ptr [rdi], offset 1f; mov [rdi + 8], rsp; pop rbx; ret
         1: sub rsp, N; add rsp, N; pop rbx; ret";
+    landing_after_a_call_that_never_returns: RESERVE - 8, "
+        checked f; jz 2f; push rbx; mov qword ptr [rdi], offset 1f; mov [rdi + 8], rsp; pop rbx; ret
+        2: call rdi
+        1: sub rsp, N; add rsp, N; pop rbx; ret";
+    loop_with_a_call_that_never_returns: RESERVE - 8, "
+        checked f; push rbp; mov rbp, rsp; 1: jz 2f; push rax; push rax; call rdi
+        2: sub rsp, N; add rsp, N; jnz 1b; leave; ret";
     runtime_below_a_landing: RESERVE - 40, "
         checked f; sub rsp, N; mov qword ptr [rdi], offset 1f; mov [rdi + 8], rsp
         1: add rsp, N; ret";

@@ -169,6 +169,18 @@ fn an_alloca_check_that_can_wrap_is_made_strict() {
 }
 
 #[test]
+fn allocas_are_followed_through_loops_and_past_dead_paths() {
+    let image = Image::of(
+        "checked f; push rbp; mov rbp, rsp; mov r14d, 16
+         1: mov rbx, rsp; mov rax, rsp; sub rax, r14; cmp rax, fs:[0x70]; jae 3f
+         call __morestack_allocate_stack_space
+         2: call f; mov rsp, rbx; shl r14, 1; jnz 1b; xor ebx, ebx; call rdi
+         3: sub rsp, r14; jmp 2b",
+    );
+    assert_eq!(image.repaired().report().reserve(), 8 + 8 + 56);
+}
+
+#[test]
 fn a_long_jump_tells_the_runtime() {
     for (jump, base) in [
         ("r9", Register::R9),
