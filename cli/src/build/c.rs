@@ -20,12 +20,14 @@ pub enum Compiler {
 }
 
 /// Before the user's flags, which may override them.
-const DEFAULTS: [&str; 5] = [
+const DEFAULTS: [&str; 6] = [
     "-g",
     "-ffunction-sections",
     "-fdata-sections",
     // A red zone would only make the reserve larger.
     "-mno-red-zone",
+    // There is only one module, whatever -fPIC makes the compiler think.
+    "-ftls-model=local-exec",
     // The kernel code model would look for the stack protector's canary at %gs.
     "-mstack-protector-guard-reg=fs",
 ];
