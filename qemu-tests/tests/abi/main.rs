@@ -1,0 +1,37 @@
+//! The split-stack ABI, under both compilers.
+
+mod refusals;
+mod sweep;
+
+use qemu_tests::{COMPILERS, Guest};
+
+#[test]
+fn unchecked_rust_is_safe_to_call() {
+    for stress in [false, true] {
+        let outcome = Guest::new("abi/unchecked.rs").stress(stress).passes();
+        assert_eq!(outcome.stdout, "swept\n");
+    }
+}
+
+#[test]
+fn the_stack_protector_catches_an_overrun() {
+    for compiler in COMPILERS {
+        let guest = Guest::new("abi/fatal.c").cc(compiler, "-O2 -fstack-protector-strong");
+        guest.args(["smash"]).run().failed(134, &["stack smashing"]);
+    }
+}
+
+#[test]
+fn segments_are_not_executable_unless_an_object_asks() {
+    let guest = Guest::new("abi/fatal.c").args(["execute"]);
+    guest.run().failed(134, &["page fault"]);
+    guest.cc("gcc", "-O2 -Wa,--execstack").passes();
+}
+
+#[test]
+fn an_absurd_alloca_overflows_the_main_thread() {
+    for compiler in COMPILERS {
+        let guest = Guest::new("abi/fatal.c").cc(compiler, "-O2");
+        guest.run().failed(134, &["overflowed its stack"]);
+    }
+}
