@@ -73,6 +73,17 @@ fn setup_installs_only_what_is_missing_as_root_or_through_sudo() {
 }
 
 #[test]
+fn setup_wants_the_llvm_tools_that_match_rustc_for_the_tests() {
+    let machine = Machine::debian(0)
+        .fake("clang-14", ":")
+        .fake("llvm-readobj", ":")
+        .fake("rustup", ":");
+    machine
+        .setup("test")
+        .failed(0, &["clang, LLVM's tools\n", " clang-", " llvm-"]);
+}
+
+#[test]
 fn setup_without_the_rights_prints_the_command() {
     let outcome = Machine::debian(1000).fake("sudo", "exit 1").setup("run");
     let outcome = outcome.failed(1, &[&format!("sudo apt-get {INSTALL}")]);
