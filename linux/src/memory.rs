@@ -9,11 +9,6 @@ use crate::sys;
 
 const PAGE: usize = 4 << 10;
 
-/// The largest segment. A thread that gets one is already megabytes deep, so it is given huge pages:
-/// page faults are most of the cost of a first descent.
-pub const MAX_SEGMENT: usize = 8 << 20;
-const HUGE_PAGE: usize = 2 << 20;
-
 const CACHED_MAPPINGS: usize = 8;
 const CACHED_BYTES: usize = 4 << 20;
 
@@ -47,29 +42,6 @@ impl Mapping {
         Some(Self { start, bytes })
     }
 
-    /// Maps more than `bytes`, and cuts it down to whole huge pages.
-    fn huge(bytes: usize) -> Option<Self> {
-        let whole = Self::new(bytes + HUGE_PAGE)?;
-        let (before, rest) = whole.split(whole.start.next_multiple_of(HUGE_PAGE) - whole.start);
-        let (aligned, after) = rest.split(bytes);
-        let advice = [aligned.start, bytes, libc::MADV_HUGEPAGE as usize];
-        // SAFETY: nothing uses the mapping yet. If the advice is refused, small pages do as well.
-        unsafe {
-            before.unmap();
-            after.unmap();
-            sys::call(libc::SYS_madvise, advice);
-        }
-        Some(aligned)
-    }
-
-    fn split(self, bytes: usize) -> (Self, Self) {
-        let rest = Self {
-            start: self.start + bytes,
-            bytes: self.bytes - bytes,
-        };
-        (Self { bytes, ..self }, rest)
-    }
-
     /// # Safety
     ///
     /// Nothing uses the memory.
@@ -90,7 +62,6 @@ impl Cache {
         let bytes = bytes.next_multiple_of(PAGE);
         let mapping = match self.0.iter().find(|slot| slot.get().bytes == bytes) {
             Some(slot) => slot.take(),
-            None if bytes == MAX_SEGMENT => Mapping::huge(bytes)?,
             None => Mapping::new(bytes)?,
         };
         NonNull::new(mapping.start as *mut u8)

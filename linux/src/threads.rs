@@ -105,7 +105,7 @@ fn parse_budget(text: &CStr) -> usize {
 unsafe fn start_stack(base: usize, header: *mut Header) {
     let mut settings = Settings::DEFAULT;
     settings.min_segment = 256 << 10;
-    settings.max_segment = memory::MAX_SEGMENT;
+    settings.max_segment = 8 << 20;
     settings.extra_reserve = RESERVE;
     settings.budget = BUDGET.load(Relaxed);
     // SAFETY: the settings are in range, and the caller vouches for the rest.

@@ -50,13 +50,13 @@ pub fn first_descent(lab: &Lab) -> Result<Section> {
     Ok(Section {
         title: "The first descent",
         method: "A new process recurses with frames of 32 bytes (Go's are 24) and returns. Memory is the peak resident\n\
-            set. Page faults are most of the time, and Stacklet alone asks for huge pages, once a stack is megabytes\n\
-            deep. The larger size is the target's: ten times that is past Go's limit.",
+            set. Page faults are most of the time.\n\
+            The larger size is the target's: ten times that is past Go's limit.",
         tables: vec![table],
         targets: vec![
             Target::new("First descent: time against the fastest growing peer", against_best, Under(1.0)).or_because(
-                "All contenders wait for the same new pages. Huge pages do not help where they are turned off,\n\
-                 or where a hypervisor takes free memory back and must fault it in again.",
+                "Every contender must wait for the pages that its frames touch, so the margin is small beside\n\
+                 the spread of page faults.",
             ),
             Target::new("First descent: memory against a pre-sized stack", bytes[0] / bytes[4], AtMost(1.15)),
         ],
