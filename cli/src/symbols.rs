@@ -98,7 +98,6 @@ impl<'a> Loaded<'a> {
 
     fn locate(&self, address: u64) -> Vec<Source> {
         let address = self.thunks.resolve(address);
-        let mut sources = self.inlined_at(address).unwrap_or_default();
         let before = self
             .functions
             .partition_point(|(start, ..)| *start <= address);
@@ -106,8 +105,10 @@ impl<'a> Loaded<'a> {
             .last()
             .filter(|(start, size, _)| address - start < *size)
         else {
-            return sources;
+            // Debug information places the code that the link has dropped at address 0.
+            return Vec::new();
         };
+        let mut sources = self.inlined_at(address).unwrap_or_default();
         // A check has no line of its own, so it takes that of the function's start.
         if sources.last().is_none_or(|source| source.line.is_none()) {
             let is_better = |at_start: &Vec<Source>| at_start.len() == 1 && sources.len() <= 1;

@@ -10,7 +10,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-const SCRIPT: &str = include_str!("stacklet.py");
+use crate::output;
+
+/// The first is the one that gdb loads.
+const SCRIPTS: [(&str, &str); 3] = [
+    ("stacklet.py", include_str!("stacklet.py")),
+    ("stacklet_frames.py", include_str!("stacklet_frames.py")),
+    ("stacklet_kernel.py", include_str!("stacklet_kernel.py")),
+];
 
 /// The files that gdb needs, in a folder that only this user can enter. The socket gives whoever
 /// reaches it full control of the machine, which is why it is no TCP port.
@@ -34,11 +41,13 @@ impl Session {
         let folder = folder.to_str().filter(is_plain);
         let folder = folder.context("gdb cannot take this folder's name; set TMPDIR to another")?;
         let [elf, script, socket] =
-            ["program.elf", "stacklet.py", "socket"].map(|name| format!("{folder}/{name}"));
+            ["program.elf", SCRIPTS[0].0, "socket"].map(|name| format!("{folder}/{name}"));
         SocketAddr::from_pathname(&socket)
             .with_context(|| format!("{socket} is too long for a socket; set TMPDIR to /tmp"))?;
-        std::fs::write(&elf, image).with_context(|| format!("cannot write {elf}"))?;
-        std::fs::write(&script, SCRIPT).with_context(|| format!("cannot write {script}"))?;
+        output::write(elf.as_ref(), image)?;
+        for (name, text) in SCRIPTS {
+            output::write(&Path::new(folder).join(name), text)?;
+        }
 
         let path = socket.replace(',', ",,");
         let device = format!("socket,id=gdb,server=on,wait=off,path={path}");
