@@ -97,6 +97,7 @@ impl Stack {
         }
         segment.blocks.set(Some(block));
         segment.tidy.set(true);
+        self.note_alloca_miss(slot, requested);
 
         self.block_bytes.set(self.block_bytes.get() + bytes);
         self.note_peak();

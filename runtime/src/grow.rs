@@ -7,9 +7,16 @@ use crate::stack::Mode;
 use crate::statistics::{SEGMENTS_ALLOCATED, SEGMENTS_LIVE};
 use crate::{Cause, Event, Platform, Site, Stack};
 
-/// How many spares a running thread keeps: a loop may cross this many boundaries and allocate
-/// nothing.
+/// How many spares a running thread keeps, besides those of a [small stack](SMALL_STACK): a loop
+/// may cross this many boundaries and allocate nothing.
 pub(crate) const SPARES: usize = 3;
+
+/// Up to this size a stack is small: it grows by doubling, and a running thread keeps its spares.
+pub(crate) const SMALL_STACK: usize = 16 << 10;
+
+/// After this many allocas of at most [`SMALL_ALLOCA`] have missed a segment, it is cut short.
+const ALLOCA_MISSES: u8 = 4;
+const SMALL_ALLOCA: usize = 16 << 10;
 
 /// Copied arguments keep their address modulo this, for over-aligned ones.
 pub(crate) const ARGUMENT_ALIGN: usize = 64;
@@ -40,10 +47,11 @@ impl Stack {
         let current = self.current();
         let segment = match current.next.get() {
             Some(spare) if split.needs() < spare.room() => spare,
-            _ => {
+            unfit => {
+                let outgrown = unfit.map_or(0, SegmentRef::bytes);
                 self.free_after::<P>(current);
                 let segment = match self.mode.get() {
-                    Mode::Grow => self.allocate_ample::<P>(split.needs()),
+                    Mode::Grow => self.allocate_ample::<P>(split.needs(), outgrown),
                     Mode::Stress => self.allocate_exact::<P>(&split),
                     Mode::Fixed => Err(Cause::Fixed),
                 };
@@ -59,20 +67,24 @@ impl Stack {
         observe::<P>(self, Event::Split { site, frame });
     }
 
-    /// Allocates twice the current segment, within the settings. Short of budget or memory it
-    /// takes less, down to what the call `needs`.
-    fn allocate_ample<P: Platform>(&self, needs: usize) -> Result<SegmentRef, Cause> {
+    /// Allocates the next size of segment, within the settings, and more than the bytes of the spare
+    /// that was `outgrown`. Short of budget or memory it takes less, down to what the call `needs`.
+    fn allocate_ample<P: Platform>(
+        &self,
+        needs: usize,
+        outgrown: usize,
+    ) -> Result<SegmentRef, Cause> {
         let (min, max) = (self.min_segment.get(), self.max_segment.get());
         let (min, max) = (min as usize, max as usize);
         let current = self.current();
         let least = self.segment_bytes_for(needs)?;
-        let doubled = (current.bytes() + 1).next_power_of_two().min(max).max(min);
+        let doubled = |bytes: usize| (bytes + 1).next_power_of_two();
+        // A large stack grows by at most half, so that at most a third of it lies unused.
+        let half = 1 << (current.total / 2).max(SMALL_STACK).ilog2();
+        let usual = doubled(current.bytes()).min(half).max(doubled(outgrown));
+        let usual = usual.min(max).max(min);
         // A frame too large for that gets some room for its callees as well.
-        let ample = if least <= doubled {
-            doubled
-        } else {
-            least + min
-        };
+        let ample = if least <= usual { usual } else { least + min };
         let mut bytes = ample.min(self.budget_left()) & !15;
         loop {
             if let Some(base) = self.allocate_segment::<P>(bytes) {
@@ -130,6 +142,24 @@ impl Stack {
         }
     }
 
+    /// Hears that an alloca of the frame whose return address is at `slot` went to the heap. That
+    /// costs ten times a split. So if it keeps happening, the limit is raised to that frame: the
+    /// next such call splits, and has room. A spare left with no room gives way to a larger.
+    pub(crate) fn note_alloca_miss(&self, slot: usize, requested: usize) {
+        let worthwhile = SMALL_ALLOCA.min(self.max_segment.get() as usize / 2);
+        if self.mode.get() != Mode::Grow || requested > worthwhile {
+            return;
+        }
+        let segment = self.current();
+        segment.alloca_misses.update(|it| it.saturating_add(1));
+        if segment.alloca_misses.get() >= ALLOCA_MISSES {
+            segment.limit.update(|limit| limit.max(slot + 8));
+            if let Some(prev) = segment.prev {
+                prev.spare_room.update(|room| room.min(segment.room()));
+            }
+        }
+    }
+
     fn avoids_fast_paths<P: Platform>(&self) -> bool {
         self.mode.get() == Mode::Stress || P::is_observing()
     }
@@ -146,7 +176,9 @@ impl Stack {
         left.tidy.set(self.avoids_fast_paths::<P>());
         if self.mode.get() == Mode::Stress {
             self.free_after::<P>(current);
-        } else if let Some(last_spare) = current.and_newer().nth(SPARES) {
+        } else if let Some(last_spare) = current.and_newer().nth(SPARES)
+            && last_spare.total > SMALL_STACK
+        {
             self.free_after::<P>(last_spare);
             current.tidy.set(true);
         }

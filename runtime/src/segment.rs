@@ -38,6 +38,8 @@ pub(crate) struct Segment {
     pub canary: u8,
     /// Sends the return from this segment down the slow path.
     pub tidy: Cell<bool>,
+    /// How many small allocas have not fitted.
+    pub alloca_misses: Cell<u8>,
 }
 
 /// A pointer to a live segment. Whoever frees a segment unlinks it first.
@@ -87,6 +89,7 @@ impl SegmentRef {
                 count: prev.map_or(0, |prev| prev.count) + 1,
                 canary: canary as u8,
                 tidy: Cell::new(false),
+                alloca_misses: Cell::new(0),
             });
             this
         }

@@ -10,7 +10,7 @@ pub struct Settings {
     pub first_segment: usize,
     /// The smallest segment to allocate, header and reserve included.
     pub min_segment: usize,
-    /// Where the doubling of segments stops. A single frame that needs more still gets it.
+    /// Where segments stop getting larger. A single frame that needs more still gets it.
     pub max_segment: usize,
     /// Added to the reserve of each segment.
     pub extra_reserve: usize,
@@ -25,10 +25,10 @@ const MAX_SIZE: usize = 1 << 30;
 const SMALLEST_SEGMENT: usize = 512;
 
 impl Settings {
-    /// Start small, double from 1 KiB to 1 MiB, and stop at 1 GiB.
+    /// Start small, grow by segments of 2 KiB to 1 MiB, and stop at 1 GiB.
     pub const DEFAULT: Self = Self {
         first_segment: 272,
-        min_segment: 1 << 10,
+        min_segment: 2 << 10,
         max_segment: 1 << 20,
         extra_reserve: 0,
         budget: 1 << 30,

@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::grow::{SPARES, Split};
+use crate::grow::{SMALL_STACK, SPARES, Split};
 use crate::segment::SegmentRef;
 use crate::{Cause, Overflow, Platform, Settings, Site, Stack, stress};
 
@@ -191,7 +191,41 @@ fn segments_double_up_to_the_maximum() {
     for _ in 0..6 {
         thread.split(8, 0);
     }
-    assert_eq!(live_sizes(), [1024, 2048, 4096, 8192, 8192, 8192]);
+    assert_eq!(live_sizes(), [2048, 4096, 8192, 8192, 8192, 8192]);
+}
+
+#[test]
+fn a_large_stack_grows_by_at_most_half() {
+    let thread = Thread::plain();
+    (0..4).for_each(|_| _ = thread.split(8, 0));
+    while thread.current().bytes() < Settings::DEFAULT.max_segment {
+        let before = thread.current().total;
+        thread.split(8, 0);
+        assert!(thread.current().bytes() <= (before / 2).max(SMALL_STACK));
+    }
+    assert!(ALLOCATIONS.get() < 20);
+}
+
+#[test]
+fn a_function_whose_alloca_keeps_missing_gets_a_segment_that_holds_it() {
+    let thread = Thread::plain();
+    let room_at_each_call = (0..20).map(|_| {
+        let splits = thread.current().top() - 8 < thread.current().limit.get();
+        if splits {
+            thread.split(8, 0);
+        }
+        let (frame, room) = (thread.call(0), thread.current().room());
+        if room < 5000 {
+            frame.alloca(5000);
+            thread.stack.release_blocks::<Host>(frame.slot() as usize);
+        }
+        if splits {
+            thread.leave();
+        }
+        room
+    });
+    assert!(room_at_each_call.last().unwrap() > 5000);
+    assert_eq!(live_sizes(), [8192]);
 }
 
 #[test]
@@ -378,8 +412,9 @@ proptest! {
                 // SAFETY: no code runs on it.
                 Step::Block => unsafe { thread.stack.drop_spares::<Host>() },
             }
-            let most_spares = if stress { 0 } else { SPARES };
-            prop_assert!(thread.spares() <= most_spares);
+            let spares = thread.current().and_newer().skip(1);
+            let large_spares = spares.filter(|spare| spare.total > SMALL_STACK).count();
+            prop_assert!(large_spares <= SPARES && !(stress && thread.spares() > 0));
             let held = thread.stack.usage(thread.current().top()).held;
             prop_assert_eq!(held - thread.current().first.total, live_sizes().iter().sum::<usize>());
         }

@@ -16,10 +16,10 @@ pub struct Stacks {
     /// Room for frames in a thread's first segment [default: 272]
     #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
     first_segment: Option<u64>,
-    /// The smallest segment to allocate [default: 1K]
+    /// The smallest segment to allocate [default: 2K]
     #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
     min_segment: Option<u64>,
-    /// Where the doubling of segments stops [default: 1M]
+    /// Where segments stop getting larger [default: 1M]
     #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
     max_segment: Option<u64>,
     /// Added to each segment's reserve [default: 0]

@@ -29,7 +29,7 @@ fn exit() {
     static HELD: Mutex<()> = Mutex::new(());
     let _guard = HELD.lock();
     thread::spawn(|| descend(1000, &mut || drop(HELD.lock())));
-    thread::yield_now();
+    thread::sleep(core::time::Duration::from_millis(20));
     // If the optimiser saw that nothing returns, it would make a loop of the recursion.
     let exit = black_box::<fn(i32)>(|status| process::exit(status));
     descend(1000, &mut || exit(number_argument(2) as i32));

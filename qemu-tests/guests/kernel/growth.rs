@@ -134,7 +134,7 @@ fn loop_at_boundaries() {
                     )
                 })
             };
-            let small = |settings: &mut Settings| settings.max_segment = 1024;
+            let small = |settings: &mut Settings| settings.max_segment = settings.min_segment;
             let cost = run_with(small, move || descend(calls, &mut turn_100_times));
             assert_eq!(cost, Ok((0, 100 * boundaries)));
         }

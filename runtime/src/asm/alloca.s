@@ -4,6 +4,9 @@
 stacklet_function __morestack_allocate_stack_space
     stacklet_frame
     request {allocate_block}, rdi, 0
+    // The service may have raised it.
+    load_current rax
+    use_limit rax
     mov rax, [rbp - 16]
     stacklet_leave
     ret
@@ -13,6 +16,8 @@ stacklet_end __morestack_allocate_stack_space
 stacklet_function __stacklet_allocate_array
     stacklet_frame
     request {allocate_block}, rdi, 1
+    load_current rax
+    use_limit rax
     mov rax, [rbp - 16]
     stacklet_leave
     ret
