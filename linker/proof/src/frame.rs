@@ -90,6 +90,8 @@ pub struct Frame {
     pub arguments: u64,
     /// Whether it reads what its caller left in `r10`, as a nested function does.
     pub static_chain: bool,
+    /// The callees that may get `r10` as its caller left it.
+    pub hands_on_r10: Vec<u64>,
     /// Whether it counts on a callee to keep `r10` or `r11`, as after gcc's `-fipa-ra`.
     pub keeps_scratch: bool,
 }
@@ -126,6 +128,7 @@ impl Frame {
         self.odd_return = self.odd_return.or(block.odd_return);
         self.arguments = self.arguments.max(block.arguments);
         self.static_chain |= block.static_chain;
+        self.hands_on_r10.extend(block.hands_on_r10);
         self.keeps_scratch |= block.keeps_scratch;
     }
 }

@@ -78,6 +78,16 @@ impl<'a> Code<'a> {
         })
     }
 
+    /// Whether a call or a jump to `target` is one through a pointer, in disguise:
+    /// `call 1f; ...; 1: mov [rsp], reg; ret`.
+    pub fn is_retpoline(&self, target: u64) -> bool {
+        if !self.image.bytes(target).starts_with(&[0xe8]) {
+            return false;
+        }
+        let inner = self.image.instruction(target).near_branch_target();
+        matches!(self.image.bytes(inner), [0x48 | 0x4c, 0x89, mod_rm, 0x24, 0xc3, ..] if mod_rm & 0xc7 == 0x04)
+    }
+
     /// How many comparisons with the limit the function that holds `entry` has.
     pub fn checks_in(&self, entry: u64) -> usize {
         self.parts(entry).map(|part| self.sweep.checks(part)).sum()

@@ -14,7 +14,9 @@ impl Flow<'_> {
         let code = self.code;
         let runtime = &code.image.runtime;
         let target = match self.step(instruction, state).operand(0) {
-            _ if instruction.is_call_near() => Some(instruction.near_branch_target()),
+            _ if instruction.is_call_near() => {
+                Some(instruction.near_branch_target()).filter(|&to| !code.is_retpoline(to))
+            }
             // Any other target has had its address taken, and so is covered as a pointer.
             Value::Constant(target) if runtime.text.contains(&target) => Some(target),
             _ => None,

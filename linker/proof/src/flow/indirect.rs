@@ -47,7 +47,7 @@ impl Flow<'_> {
         } else {
             labels.is_empty() && code.labels_of(self.entry).is_empty()
         };
-        // The jumps of `__fnptr_morestack` go to the function that `jump_to` has accounted for.
+        // The jumps of `__fnptr_morestack` go to the function that `jump` has accounted for.
         if may_leave && Some(self.entry) != code.image.runtime.fnptr {
             self.end(instruction, state, Callee::Pointer);
         }

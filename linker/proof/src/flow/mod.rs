@@ -226,6 +226,7 @@ impl<'a> Flow<'a> {
 
     /// Follows the instruction's jump or call, if any. Says whether to go on with the next one.
     fn transfer(&mut self, instruction: &Instruction, state: &mut State, end: u64) -> bool {
+        let target = instruction.near_branch_target();
         match instruction.flow_control() {
             FlowControl::Next => {
                 let saves_sp = instruction.mnemonic() == Mnemonic::Mov
@@ -240,12 +241,12 @@ impl<'a> Flow<'a> {
                 if !self.ends_probe_loop(instruction, state) {
                     let mut taken = state.clone();
                     self.step(instruction, &mut taken).learn(true);
-                    self.jump(instruction, &mut taken, end);
+                    self.jump(instruction, &mut taken, target);
                 }
                 self.step(instruction, state).learn(false);
                 return true;
             }
-            FlowControl::UnconditionalBranch => self.jump(instruction, state, end),
+            FlowControl::UnconditionalBranch => self.jump(instruction, state, target),
             FlowControl::IndirectBranch => self.jump_indirectly(instruction, state),
             FlowControl::Call | FlowControl::IndirectCall
                 if instruction.mnemonic() == Mnemonic::Call =>
@@ -255,7 +256,7 @@ impl<'a> Flow<'a> {
             FlowControl::Return => self.leave(instruction, state),
             FlowControl::Exception => {}
             FlowControl::XbeginXabortXend if instruction.mnemonic() == Mnemonic::Xbegin => {
-                self.jump(instruction, &mut state.clone(), end);
+                self.jump(instruction, &mut state.clone(), target);
                 return true;
             }
             // Interrupts have stacks of their own.
@@ -272,21 +273,11 @@ impl<'a> Flow<'a> {
     /// Goes on at the end of a function. A compiler leaves such paths only where they are dead.
     fn fall_out(&mut self, instruction: &Instruction, state: &mut State, end: u64) {
         if !self.compiled && !self.code.image.bytes(end).starts_with(&[0xcc]) {
-            self.jump_to(instruction, state, end);
+            self.jump(instruction, state, end);
         }
     }
 
-    fn jump(&mut self, instruction: &Instruction, state: &mut State, end: u64) {
-        let target = instruction.near_branch_target();
-        // LLVM puts the label of an unreachable block at the very end, where other code may start.
-        let is_dead = target == end && !self.code.same_function(self.entry, target);
-        if is_dead && state.sp != Place::ENTRY && self.compiled {
-            return;
-        }
-        self.jump_to(instruction, state, target);
-    }
-
-    fn jump_to(&mut self, instruction: &Instruction, state: &mut State, target: u64) {
+    fn jump(&mut self, instruction: &Instruction, state: &mut State, target: u64) {
         let runtime = &self.code.image.runtime;
         // A function that loops to its own check calls itself.
         let is_loop = target == self.entry && state.cover.is_none();
@@ -300,6 +291,8 @@ impl<'a> Flow<'a> {
             && !self.code.same_function(self.entry, target);
         if Some(target) == runtime.resume && matches!(state.sp.origin, Origin::Foreign(_)) {
             // It runs below the frame that is jumped to, and is counted there.
+        } else if self.code.is_retpoline(target) {
+            self.jump_indirectly(instruction, state);
         } else if Some(target) == runtime.fnptr {
             self.end(instruction, state, Callee::Direct(target));
             state.cover = Some(Cover {

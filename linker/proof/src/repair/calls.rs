@@ -1,5 +1,7 @@
 //! Repairs of the ways into unchecked code: direct calls, and pointers.
 
+use std::collections::HashSet;
+
 use iced_x86::Instruction;
 
 use super::patch::is_far_reaching;
@@ -44,7 +46,7 @@ impl Plan<'_> {
         let ordinary = cost.unbounded.is_some()
             && cost.bytes <= MODEST_BYTES
             && arguments.is_none_or(|bytes| bytes <= FEW_ARGUMENTS)
-            && !self.program.frame(function)?.static_chain;
+            && !self.needs_static_chain(function);
         let thunk = match runtime.fnptr.filter(|_| ordinary) {
             Some(fnptr) => self.thunks.large_entrance(function, fnptr),
             None => self.entrance(function, arguments)?,
@@ -70,7 +72,7 @@ impl Plan<'_> {
                 Some(bytes) => Arguments::Bytes(immediate(bytes.try_into().ok()?)? as u32),
                 None => Arguments::Setting(runtime.argument_bytes?),
             },
-            static_chain: self.program.frame(function)?.static_chain,
+            static_chain: self.needs_static_chain(function),
         };
         Some(
             *self
@@ -78,6 +80,23 @@ impl Plan<'_> {
                 .entry(entrance)
                 .or_insert_with(|| self.thunks.entrance(entrance)),
         )
+    }
+
+    /// Whether a function reads `r10` as its caller left it, or has a callee do so.
+    fn needs_static_chain(&self, function: u64) -> bool {
+        let runtime = &self.program.image().runtime;
+        let (mut seen, mut stack) = (HashSet::from([function]), vec![function]);
+        while let Some(frame) = stack.pop().and_then(|entry| self.program.frame(entry)) {
+            if frame.static_chain {
+                return true;
+            }
+            let callees = frame
+                .hands_on_r10
+                .iter()
+                .filter(|callee| !runtime.text.contains(callee));
+            stack.extend(callees.filter(|&&callee| seen.insert(callee)));
+        }
+        false
     }
 
     /// How many bytes of stack arguments a function reads, with up to `hops` of its tail callees.

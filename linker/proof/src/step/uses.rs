@@ -20,6 +20,11 @@ impl Step<'_> {
             _ => callee,
         };
         let (address, cover) = (self.instruction.ip(), self.state.cover);
+        if let Callee::Direct(target) = callee
+            && self.state.incoming_r10
+        {
+            self.frame.hands_on_r10.push(target);
+        }
         // Of a run of pushes, only the last matters.
         self.frame.uses.pop_if(|last| {
             (last.callee, last.cover) == (Callee::None, cover) && last.place.is_within(place)
@@ -70,6 +75,15 @@ impl Step<'_> {
         };
         if instruction.op0_kind() == OpKind::Memory && is_write(info.op0_access()) {
             self.use_foreign(place);
+            // With its return address replaced, the function's `ret` is a jump through a pointer.
+            let replaces = matches!(instruction.mnemonic(), Mnemonic::Mov | Mnemonic::Xchg);
+            if replaces
+                && place == Place::ENTRY
+                && index == Register::None
+                && !self.image.runtime.text.contains(&instruction.ip())
+            {
+                self.record(place, Callee::Pointer);
+            }
         }
         if index != Register::None {
             // The index may carry the address into the arguments, wherever it starts.

@@ -106,6 +106,16 @@ table! {
     tail_call_through_a_pointer: RESERVE - 16, "
         checked f; sub rsp, 8; call h; add rsp, 8; ret
         function h; jmp rdi; leaf g, N; data .quad g";
+    retpoline: RESERVE - 8, "
+        checked f; call through_r11; ret; leaf g, N; data .quad g
+        function through_r11; call 2f; 1: pause; jmp 1b; 2: mov [rsp], r11; ret";
+    computed_goto_by_retpoline: RESERVE - 8, "
+        checked f; push rbx; lea rax, [rip + 3f]; jmp through_rax
+        3: sub rsp, N; add rsp, N; pop rbx; ret
+        function through_rax; call 2f; 1: pause; jmp 1b; 2: mov [rsp], rax; ret";
+    replaced_return_address: RESERVE - 8, "
+        checked f; call h; ret; leaf g, N; data .quad g
+        function h; xchg [rsp], rdi; ret";
     jump_table: RESERVE - 8, "
         checked f; test edi, edi; jz 3f; push rbx; jmp [.Ltable + rdi * 8]
         1: pop rbx; ret

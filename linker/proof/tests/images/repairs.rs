@@ -92,8 +92,10 @@ fn no_thunk_clobbers_what_the_caller_keeps_in_r11() {
 
 #[test]
 fn a_static_chain_rides_in_rax() {
-    let image = Image::of("checked f; site: call g; ret; function g; mov rax, [r10]; call g; ret")
-        .repaired();
+    let image = Image::of(
+        "checked f; site: call g; ret; function g; jmp h; function h; mov rax, [r10]; call h; ret",
+    )
+    .repaired();
     let code: Vec<_> = image.code(image.target("site")).take(7).collect();
     let registers = |index: usize| (code[index].op0_register(), code[index].op1_register());
     assert_eq!(registers(0), (Register::RAX, Register::R10));
