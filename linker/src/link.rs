@@ -123,6 +123,8 @@ fn run_linker(
             "--gc-sections",
             "--emit-relocs",
         ])
+        // It would warn of each note for the proof whose code it has dropped.
+        .arg("--no-warnings")
         .args(["-z", "norelro", "-z", "max-page-size=4096", "-z"])
         .arg(if executable_stacks {
             "execstack"
