@@ -44,7 +44,7 @@ struct stacklet_statistics stacklet_get_statistics(void);
 struct stacklet_settings {
     size_t first_segment; /* Room for frames in the first segment. */
     size_t min_segment;   /* The smallest segment to allocate: at least 512. */
-    size_t max_segment;   /* Where doubling stops. A larger frame still gets its segment. */
+    size_t max_segment;   /* Where growth levels off. A larger frame still gets its segment. */
     size_t extra_reserve; /* Added to the reserve of each segment. */
     size_t budget;        /* The most that segments in use and alloca blocks may come to. */
     bool check_only;      /* Never grow: running out of the first segment is an overflow. */

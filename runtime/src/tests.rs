@@ -337,6 +337,24 @@ fn rewinding_frees_newer_blocks_and_undoes_the_diversion_with_the_last() {
 }
 
 #[test]
+fn an_array_declared_again_frees_its_last_turn_and_what_came_after() {
+    let thread = Thread::plain();
+    let frame = thread.call(0);
+    let declare = |pc| {
+        let (sp, fp) = (frame.1, frame.1);
+        // SAFETY: the frame is on the current segment.
+        unsafe {
+            let stack = &thread.stack;
+            stack.free_earlier_array::<Host>(Site { pc, sp, fp }, RELEASE);
+            stack.allocate_block::<Host>(20_000, Site { pc, sp, fp }, RELEASE);
+        }
+        live_sizes().len()
+    };
+    assert_eq!([1, 2, 3, 3, 2, 3, 1].map(declare), [1, 2, 3, 3, 2, 3, 1]);
+    assert_eq!(frame.returns_to(), RELEASE);
+}
+
+#[test]
 fn a_jump_frees_what_it_leaves_with_or_without_a_known_segment() {
     for is_known in [false, true] {
         let thread = Thread::plain();
