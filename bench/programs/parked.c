@@ -29,7 +29,8 @@ static double memory(void) {
     void **blocks = NULL;
     double bytes = 0;
     for (void **block; (block = malloc(BLOCK)); bytes -= BLOCK)
-        *block = blocks, blocks = block, ({ KEEP(block); });
+        *block = blocks, blocks = block;
+    KEEP(blocks);
     for (void **block; (block = blocks); free(block))
         blocks = *block;
     return bytes;
@@ -68,21 +69,17 @@ static void start(long index) {
 }
 
 static void await(long threads) { (void)threads; }
-static void finish(void) {}
 #else
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t arrived = PTHREAD_COND_INITIALIZER, released = PTHREAD_COND_INITIALIZER;
-static long parked, is_over;
+static pthread_cond_t arrived = PTHREAD_COND_INITIALIZER, never = PTHREAD_COND_INITIALIZER;
+static long parked;
 
 static void park(void) {
     pthread_mutex_lock(&mutex);
     parked++;
     pthread_cond_signal(&arrived);
-    while (!is_over)
-        pthread_cond_wait(&released, &mutex);
-    parked--;
-    pthread_cond_signal(&arrived);
-    pthread_mutex_unlock(&mutex);
+    for (;;)
+        pthread_cond_wait(&never, &mutex);
 }
 
 static void start(long index) {
@@ -97,14 +94,6 @@ static void await(long threads) {
         pthread_cond_wait(&arrived, &mutex);
     pthread_mutex_unlock(&mutex);
 }
-
-static void finish(void) {
-    pthread_mutex_lock(&mutex);
-    is_over = 1;
-    pthread_cond_broadcast(&released);
-    pthread_mutex_unlock(&mutex);
-    await(0);
-}
 #endif
 
 int main(int argc, char **argv) {
@@ -115,5 +104,4 @@ int main(int argc, char **argv) {
         start(index);
     await(threads);
     report("bytes", (memory() - before) / threads);
-    finish();
 }

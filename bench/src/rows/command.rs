@@ -30,7 +30,7 @@ fn generated(lab: &Lab, functions: u64) -> Result<PathBuf> {
 
 pub fn times(lab: &Lab) -> Result<Section> {
     let example = |name| root().join("examples").join(name);
-    let [few, many] = both_sizes(2000, |functions| generated(lab, functions))?;
+    let [few, many] = both_sizes(1000, |functions| generated(lab, functions))?;
     let runs = [
         ("`stacklet run examples/hello.c`", "run", example("hello.c")),
         (
@@ -44,12 +44,12 @@ pub fn times(lab: &Lab) -> Result<Section> {
             lab.image(&example("json"), "")?,
         ),
         (
-            "`stacklet check` of 2,000 functions and the kernel",
+            "`stacklet check` of 1,000 functions and the kernel",
             "check",
             few,
         ),
         (
-            "`stacklet check` of 20,000 functions and the kernel",
+            "`stacklet check` of 10,000 functions and the kernel",
             "check",
             many,
         ),
