@@ -21,7 +21,7 @@ const LONGEST_CYCLE: usize = 32;
 const MOST_SHOWN: usize = 64;
 const LAST_SHOWN: usize = 16;
 /// An overflow can have millions of frames. After this many, all but the oldest segments are skipped.
-const MOST_WALKED: usize = 250_000;
+const MOST_WALKED: usize = 50_000;
 const OLDEST_BYTES: usize = 64 << 10;
 
 /// Keeps the lines of two backtraces apart.

@@ -1,4 +1,4 @@
-//! What the gdb script (`cli/src/gdb/stacklet.py`) needs to find its way in the kernel's data.
+//! What the gdb script (`cli/src/gdb/stacklet_kernel.py`) needs to find its way in the kernel's data.
 
 use core::mem::offset_of;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};

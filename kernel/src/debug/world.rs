@@ -2,7 +2,8 @@
 
 use core::marker::PhantomData;
 
-use stacklet::walk::{Registers, Walk};
+use stacklet::Usage;
+use stacklet::walk::{Frame, Registers, Walk};
 
 use super::registers;
 use crate::arch::system;
@@ -107,5 +108,14 @@ impl World {
             };
             Some(super::walk_from(&task.tcb.stack, registers))
         }
+    }
+
+    /// The depth, peak and splits of a thread's stack. It is `None` if the thread has ended.
+    pub fn usage(&self, thread: &Thread) -> Option<Usage> {
+        // In mid-return, the newest frame's stack pointer is on a segment that has been left.
+        let usage = |frame: Frame<'_>| thread.task.tcb.stack.usage(frame.sp());
+        self.walk(thread)?
+            .map(usage)
+            .find(|usage| usage.segments > 0)
     }
 }
