@@ -1,0 +1,145 @@
+//! Preempts a thread at every instruction in turn, and walks it each time. Needs `--icount`.
+//!
+//! Each walk must be complete, and adds one to the values that `hold` keeps in callee-saved
+//! registers. If a walk ever took a wrong place for one of them, the sum would be off.
+
+use alloc::collections::BTreeSet;
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::time::Duration;
+
+use stacklet_kernel::debug::stackmap::{Location, Patch};
+use stacklet_kernel::debug::{self, End};
+use stacklet_kernel::interrupt::{self, Tick};
+use stacklet_kernel::sync::Mutex;
+use stacklet_kernel::{println, process, stack, thread};
+
+use crate::patching::{WORDS, halve};
+use crate::*;
+
+static WALKS: AtomicU64 = AtomicU64::new(0);
+static SEEN: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
+
+const LONG: Duration = Duration::from_secs(4);
+
+/// The shortest period in which a thread gets anywhere. It gets through one instruction.
+fn one_instruction() -> Duration {
+    static TICKS: AtomicUsize = AtomicUsize::new(0);
+    static PCS: [AtomicUsize; 3] = [const { AtomicUsize::new(0) }; 3];
+    interrupt::set_handler(Some(|tick| {
+        let ticks = TICKS.fetch_add(1, Relaxed);
+        PCS[ticks].store(tick.pc, Relaxed);
+        if ticks + 1 == PCS.len() {
+            interrupt::set_period(LONG);
+        }
+    }));
+    let makes_progress = |period: &Duration| {
+        TICKS.store(0, Relaxed);
+        interrupt::set_period(*period);
+        while TICKS.load(Relaxed) < PCS.len() {}
+        PCS[1].load(Relaxed) != PCS[2].load(Relaxed)
+    };
+    (1..)
+        .map(Duration::from_nanos)
+        .find(makes_progress)
+        .unwrap()
+}
+
+fn on_tick(tick: &Tick) {
+    SEEN.lock().unwrap().insert(tick.pc);
+    let walks = WALKS.fetch_add(1, Relaxed);
+    debug::stop_world(|world| {
+        let thread = world.threads().last().unwrap();
+        let (mut walk, mut changed, mut segments) = (world.walk(&thread).unwrap(), 0, 1);
+        for frame in &mut walk {
+            segments += usize::from(frame.is_after_boundary());
+            let Some(values) = frame.values().find(|it| it.record().id() == HOLD) else {
+                continue;
+            };
+            for (index, location) in values.record().locations().enumerate() {
+                if matches!(location, Location::Register { .. })
+                    && values.read(index) == Ok(index as u64 + 1 + walks)
+                {
+                    // SAFETY: the function only adds its values up.
+                    unsafe { values.write(index, index as u64 + 2 + walks) }.unwrap();
+                    changed += 1;
+                }
+            }
+        }
+        let measured = world.usage(&thread).unwrap().segments;
+        if (changed, walk.end(), segments) != (5, Some(End::Complete), measured) {
+            println!(
+                "walk {walks} from {:#x} found {changed} values on {segments} segments",
+                tick.pc
+            );
+            debug::print_walk(world.walk(&thread).unwrap());
+            process::exit(1);
+        }
+    });
+}
+
+#[inline(never)]
+extern "C" fn large<const BYTES: usize>() {
+    black_box(&mut core::mem::MaybeUninit::<[u8; BYTES]>::uninit());
+}
+
+#[repr(C)]
+struct OnStack([u64; 4]);
+
+#[inline(never)]
+extern "C" fn large_with_arguments(by_value: OnStack) {
+    black_box((
+        &mut core::mem::MaybeUninit::<[u8; 60_000]>::uninit(),
+        by_value,
+    ));
+}
+
+extern "C" fn nothing() {}
+
+extern "C" fn second(_: u64, b: u64) -> u64 {
+    b
+}
+
+/// Takes each path of the runtime: the first call finds no spare, and the second does.
+extern "C" fn work() {
+    let period = one_instruction();
+    interrupt::set_handler(Some(on_tick));
+    interrupt::set_period(period);
+    for _ in 0..black_box(2) {
+        large::<20_000>();
+    }
+    for _ in 0..black_box(2) {
+        black_box(large_with_arguments as extern "C" fn(_))(OnStack([1; 4]));
+    }
+    // Returning from so many segments frees some.
+    fn nest(depth: usize) {
+        if depth > 0 {
+            stack::ensure(stack::remaining() + 4096, || nest(depth - 1));
+        }
+    }
+    nest(5);
+    under(2, &thread::yield_now);
+    assert_eq!(dynamic(nothing, 1 << 20, 5), 5);
+    // With little room left, so that the stub splits.
+    stack::ensure(4096, || {
+        let nothing = core::mem::MaybeUninit::<u8>::uninit();
+        stack::with_buffer(stack::remaining() - 700, nothing, |_| {
+            assert_eq!(any_register(&WORDS, 0.0), 68);
+        });
+    });
+    assert_eq!(identity(5.0), 2.5);
+    interrupt::set_period(LONG);
+    interrupt::set_handler(None);
+}
+
+pub fn every_instruction() {
+    // SAFETY: both have the signatures of their points.
+    unsafe {
+        debug::patch(point(ANY_REGISTER), Patch::Call(second as *const ())).unwrap();
+        debug::patch(point(IDENTITY), Patch::Invalidate(halve)).unwrap();
+    }
+    let sum = thread::spawn(|| hold_during(work)).join().unwrap();
+    assert_eq!(sum, HELD + 5 * WALKS.load(Relaxed));
+    for pc in SEEN.lock().unwrap().iter() {
+        println!("{pc:x}");
+    }
+}
