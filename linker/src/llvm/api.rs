@@ -60,8 +60,14 @@ pub(super) fn load(toolchain: &Toolchain) -> Result<()> {
     let library = library.with_context(|| format!("cannot load {}", toolchain.llvm.display()))?;
     LIBRARY.get_or_init(|| library);
 
-    // Without this option LLVM pushes outgoing arguments, and its checks do not count them.
-    let options = [c"stacklet".as_ptr(), c"-no-x86-call-frame-opt".as_ptr()];
+    let options = [
+        c"stacklet",
+        // Otherwise LLVM pushes outgoing arguments, and its checks do not count them.
+        c"-no-x86-call-frame-opt",
+        // Otherwise an unreachable block is empty, and seems to the proof to run into the next.
+        c"-trap-unreachable",
+    ]
+    .map(CStr::as_ptr);
     let [mut major, mut minor, mut patch] = [0; 3];
     // SAFETY: this is the set-up that LLVM asks for, before any other use.
     unsafe {

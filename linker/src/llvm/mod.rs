@@ -4,6 +4,7 @@ mod api;
 mod checks;
 mod codegen;
 mod constructors;
+mod crash;
 mod function;
 mod module;
 mod stackmap;
@@ -42,6 +43,7 @@ pub fn compile(
     options: &CompileOptions,
 ) -> Result<Vec<u8>> {
     api::load(toolchain)?;
+    let _watch = crash::Watch::start();
     let module = Module::parse(source, name)?;
     let machine = Machine::for_module(&module)?;
     machine.adopt(&module);

@@ -28,6 +28,12 @@ pub(super) fn prepare(module: &Module, options: &CompileOptions) -> Result<()> {
         if is_wanted {
             refuse::unsafe_convention(function)?;
             add_check(function);
+        } else if options.checks
+            && options.origin == Origin::Rust
+            && !function.has_attribute("naked")
+        {
+            // Safe code must not be able to outgrow the large stack by recursing.
+            check_callers(function);
         }
     }
     // The kernel code model would look for the stack protector's canary at %gs.
@@ -62,6 +68,11 @@ fn add_check(function: Function<'_>) {
         scopes::release_blocks(body);
         alloca::mend(body);
     }
+}
+
+/// This symbol lets the repair step put checks between such functions, where they call each other.
+fn check_callers(function: Function<'_>) {
+    function.add_local_alias(&format!("__stacklet_variadic.{}", function.name()));
 }
 
 fn finish(function: Function<'_>, options: &CompileOptions) {

@@ -11,7 +11,7 @@
 
 use super::arguments::Arguments;
 use super::ir::{Builder, Opcode, Type, Value, convention};
-use super::outline;
+use super::{check_callers, outline};
 use crate::llvm::function::Function;
 
 const VA_LIST_BYTES: u64 = 24;
@@ -46,11 +46,6 @@ pub fn separate_body(function: Function<'_>) -> Option<Function<'_>> {
         write_prologue(function, start);
     }
     Some(body)
-}
-
-/// This symbol tells the repair step to put checks in front of `function`.
-fn check_callers(function: Function<'_>) {
-    function.add_local_alias(&format!("__stacklet_variadic.{}", function.name()));
 }
 
 fn copy_at_each_va_start(body: Function<'_>) {
