@@ -43,13 +43,15 @@ const REQUIRED: [&str; 4] = [
     "-fno-stack-clash-protection",
     "-fasynchronous-unwind-tables",
 ];
-const REQUIRED_OF_GCC: [&str; 3] = [
+const REQUIRED_OF_GCC: [&str; 4] = [
     // Otherwise gcc pushes outgoing arguments, and its checks do not count them.
     "-maccumulate-outgoing-args",
     // Otherwise callers keep values in r10 and r11, which a split loses.
     "-fno-ipa-ra",
     // These probes would write pages below the frame, in someone else's memory.
     "-fstack-check=no",
+    // We find the start of a function's code by its unwind directives.
+    "-fdwarf2-cfi-asm",
 ];
 
 /// For a file with `no_split_stack` in it: inline only what is declared `inline`. Both compilers
@@ -153,6 +155,9 @@ impl Flags {
         );
         if compiler == Compiler::Gcc {
             all.extend(REQUIRED_OF_GCC);
+            // In this model gcc finds the GOT by way of r11, over a variadic function's arguments.
+            let is_large = own().any(|flag| flag == "-mcmodel=large");
+            all.extend(is_large.then_some("-fno-pic"));
         }
         all.extend(checks.then_some("-fsplit-stack"));
         all
@@ -186,11 +191,19 @@ pub(super) fn compile(
             build.compile_module(&unit.compile(object)?, source, Origin::Clang, object)
         }
         (Compiler::Gcc, Some(text)) => {
-            unit.add(&GCC_CLAMPS_ALLOCA);
+            if !declares_alloca_builtin(&text) {
+                unit.add(&GCC_CLAMPS_ALLOCA);
+            }
             unit.compile_and_mend(&text, object)
         }
         _ => unit.compile(object).map(drop),
     }
+}
+
+/// Old programs make `alloca` a macro and then declare it, which our own macro would break.
+fn declares_alloca_builtin(text: &str) -> bool {
+    let mut mentions = text.match_indices("__builtin_alloca");
+    mentions.any(|(at, _)| text[..at].trim_end().ends_with('*'))
 }
 
 /// gcc's archive of routines such as `__muldc3`. Rust brings the common ones, so it is optional.
