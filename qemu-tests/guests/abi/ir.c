@@ -3,10 +3,16 @@
 
 #include <stdarg.h>
 
+/* As an old program declares it. */
+#ifndef __clang__
+void *__builtin_alloca(size_t);
+#endif
+
 long call_nested(long *chain, size_t bytes);
 long call_nested_variadic(long *chain, long first);
 long forward(int count, ...);
 size_t blocks_after_either_scope(bool keeps_first, size_t bytes);
+void *probed_page(void);
 bool has_canary(void);
 
 CASE(static_chain_and_alloca) { CHECK(call_nested(&(long){7}, 500) == 7); }
@@ -30,6 +36,8 @@ DEEP_CASE(restore_to_either_of_two_saves) {
     CHECK(blocks_after_either_scope(true, 100000) == 1);
     CHECK(blocks_after_either_scope(false, 100000) == 0);
 }
+
+CASE(probes_in_a_realigned_frame) { CHECK((uintptr_t)probed_page() % 4096 == 0); }
 
 /* `local` has 64 bytes. */
 bool canary_lies_above(const uintptr_t *local) {

@@ -62,6 +62,13 @@ allocate:
   ret i64 %left
 }
 
+; rustc asks for probes in every function. With them, this check would skip the realignment.
+define ptr @probed_page() "probe-stack"="inline-asm" {
+  %local = alloca [5000 x i8], align 4096
+  call void @fill(ptr %local, i64 5000, i32 1)
+  ret ptr %local
+}
+
 ; The module does not say where the stack protector's canary is.
 define zeroext i1 @has_canary() sspreq {
   %local = alloca [64 x i8]

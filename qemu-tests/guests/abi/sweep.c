@@ -1,20 +1,21 @@
 /* Arguments: "stress" or "plain", then the cases to run, or none for all. */
 #include "sweep.h"
 
+#include <alloca.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 /* Stack pointers and limits are multiples of this. */
 #define STEP 8
-/* Under stress every call splits, wherever it is made. */
-#define STRESS_ROOM 48
 
 extern const char __morestack_return[];
-extern const size_t __stacklet_reserve;
 
 static struct test_case *cases, **last_case = &cases, *current;
 static struct site *sites;
-static size_t room;
+/* How far above the limit a case should be called, and how far it was. */
+static size_t room, room_seen;
+/* What the compiler adds to an alloca, and the limit's distance from a multiple of 16. */
+static size_t alloca_overhead, limit_offset;
 static bool has_split;
 static int failures;
 bool is_stress;
@@ -89,29 +90,46 @@ bool overflows(void *(*routine)(void *), void *argument, size_t budget) {
 size_t live_blocks(void) { return stacklet_get_statistics().alloca_blocks_live; }
 
 /* The first run's splits allocate, and the second's find spares. */
-static void *run_twice(void *unused) {
+OUT_OF_LINE static void *run_twice(void *unused) {
+    size_t excess = stacklet_remaining() - room - alloca_overhead;
+    char *padding = is_stress ? (char *)&excess : HIDE(alloca(excess & -16));
+    room_seen = stacklet_remaining();
+    if (!current)
+        return unused;
+    CHECK(is_stress || room_seen == room);
     uintptr_t before = limit();
     for (int run = 0; run < (current->most_room ? 2 : 1); run++) {
         current->run();
-        CHECK(limit() == before);
+        /* Allocas that keep missing this segment raise its limit, at most to the case's frame. */
+        CHECK(limit() == before || (before < limit() && limit() <= (uintptr_t)padding));
     }
+    return unused;
+}
+
+static void *run_and_count_splits(void *unused) {
+    run_twice(NULL);
     has_split = stacklet_get_usage().splits > 0;
     return unused;
 }
 
-static void *sweep(void *unused) {
-    int earlier = failures;
+static void *run_with_room(void) {
     struct stacklet_settings settings = stacklet_get_defaults();
     /* Small segments put more boundaries behind the first. */
     settings.min_segment = 512;
-    size_t most = is_stress && current->most_room > STRESS_ROOM ? STRESS_ROOM : current->most_room;
+    settings.first_segment = room + 1024;
+    /* The stack pointer is a multiple of 16, so the steps between must move the limit. */
+    settings.extra_reserve = (room + limit_offset) % 16;
+    return run_thread(settings, run_and_count_splits, NULL);
+}
+
+static void *sweep(void *unused) {
+    int earlier = failures;
+    /* Under stress every call splits, wherever it is made. */
+    size_t most = is_stress && current->most_room > FEW_PLACES ? FEW_PLACES : current->most_room;
     for (; sites; sites = sites->next)
         sites->is_listed = false;
     for (room = 0; room <= most; room += STEP) {
-        /* A segment's top is a multiple of 16, so the other steps must move its limit. */
-        settings.first_segment = room;
-        settings.extra_reserve = (room + __stacklet_reserve) % 16;
-        CHECK(run_thread(settings, run_twice, NULL) == NULL);
+        CHECK(run_with_room() == NULL);
         if (failures > earlier)
             return unused;
         CHECK(live_blocks() == 0);
@@ -120,7 +138,7 @@ static void *sweep(void *unused) {
             break;
     }
     for (struct site *site = sites; site; site = site->next)
-        if (!site->has_split)
+        if (!site->has_split && current->most_room > FEW_PLACES)
             fail(site->function, 0, "no split entered this function");
     return unused;
 }
@@ -129,6 +147,12 @@ int main(int count, char **arguments) {
     int swept = 0;
     is_stress = strcmp(arguments[1], "stress") == 0;
     stacklet_set_large_stack(LARGE_STACK);
+    if (!is_stress) {
+        room = 1024;
+        run_with_room();
+        limit_offset = room_seen % 16;
+        alloca_overhead = room + limit_offset - room_seen;
+    }
     for (current = cases; current; current = current->next) {
         bool is_wanted = count <= 2;
         for (int index = 2; index < count; index++)

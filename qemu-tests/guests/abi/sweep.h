@@ -30,7 +30,8 @@ void add_case(struct test_case *added);
 /* A case that runs until the boundary has passed through all its frames. */
 #define CASE(name) CASE_UP_TO(name, 16384)
 /* A case so deep that it crosses many boundaries wherever it starts. */
-#define DEEP_CASE(name) CASE_UP_TO(name, 48)
+#define FEW_PLACES 48
+#define DEEP_CASE(name) CASE_UP_TO(name, FEW_PLACES)
 /* A case that takes long, and runs once. */
 #define LONG_CASE(name) CASE_UP_TO(name, 0)
 
@@ -42,7 +43,7 @@ struct site {
 
 void arrive(struct site *site, void *return_address);
 
-/* The case fails unless a split has entered this function in at least one of its runs. */
+/* A full sweep fails unless a split has entered this function in at least one of its runs. */
 #define SPLITS_AS_IT_IS()                                                                          \
     do {                                                                                           \
         static struct site site = {__func__, false, false, NULL};                                  \

@@ -1,4 +1,5 @@
-//! Calls `unchecked!` functions at every distance from a boundary.
+//! Calls `unchecked!` functions at every distance from a boundary, and recurses in one to the depth
+//! that the argument gives.
 #![no_std]
 #![no_main]
 
@@ -6,7 +7,7 @@ use core::hint::black_box;
 
 use stacklet_kernel::stack::{self, Settings};
 use stacklet_kernel::thread::Builder;
-use stacklet_kernel::{println, unchecked};
+use stacklet_kernel::{env, println, unchecked};
 
 stacklet_kernel::main!(main);
 
@@ -18,14 +19,18 @@ unchecked! {
         black_box(checked as fn(u64) -> u64)(3) + a + b + c + d + e + f + frame[0] + h
     }
 
-    fn unbounded(depth: u64) -> u64 {
-        let mut frame = [1_u8; 1000];
-        black_box(&mut frame);
+    fn recursive(depth: u64) -> u64 {
         match depth {
             0 => 0,
-            _ => black_box(unbounded(depth - 1)) + u64::from(frame[0]),
+            _ => inlined(depth) + 1,
         }
     }
+}
+
+/// Its check is lost in `recursive`.
+#[inline(always)]
+fn inlined(depth: u64) -> u64 {
+    black_box(recursive(depth - 1))
 }
 
 fn checked(depth: u64) -> u64 {
@@ -56,9 +61,9 @@ fn call_bounded() {
     assert!(stack::usage().peak < LARGE_STACK);
 }
 
-fn call_unbounded() {
-    assert_eq!(unbounded(black_box(60)), 60);
-    assert_eq!(black_box(unbounded as fn(u64) -> u64)(60), 60);
+fn call_recursive() {
+    assert_eq!(recursive(black_box(6)), 6);
+    assert_eq!(black_box(recursive as fn(u64) -> u64)(6), 6);
 }
 
 /// Returns at how many of the distances `case` split.
@@ -77,6 +82,10 @@ fn sweep(case: fn(), rooms: core::ops::Range<usize>) -> usize {
 
 fn main() {
     assert!(sweep(call_bounded, 0..4096) > 100);
-    assert!(sweep(call_unbounded, LARGE_STACK - 512..LARGE_STACK + 2048) > 30);
+    assert!(sweep(call_recursive, 0..1024) > 10);
+
+    let depth = env::args().last().unwrap().parse().unwrap();
+    assert_eq!(recursive(depth), depth);
+    assert!(stack::usage().peak > 10 * LARGE_STACK);
     println!("swept");
 }

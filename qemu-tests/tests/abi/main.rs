@@ -7,9 +7,9 @@ use qemu_tests::{COMPILERS, Guest};
 
 #[test]
 fn unchecked_rust_is_safe_to_call() {
-    for stress in [false, true] {
-        let outcome = Guest::new("abi/unchecked.rs").stress(stress).passes();
-        assert_eq!(outcome.stdout, "swept\n");
+    for (stress, depth) in [(false, "1000000"), (true, "20000")] {
+        let guest = Guest::new("abi/unchecked.rs").stress(stress);
+        assert_eq!(guest.args([depth]).passes().stdout, "swept\n");
     }
 }
 

@@ -60,3 +60,9 @@ fn frames_of_2_gib() {
         build_c(&function(bytes)).failed(125, &["`odd` (odd.c:2)", &size]);
     }
 }
+
+#[test]
+fn ir_that_crashes_llvm() {
+    let source = "define void @odd(target(\"unknown\") %value) {\n ret void\n}\n";
+    build("odd.ll", source).failed(125, &["LLVM"]);
+}

@@ -82,7 +82,7 @@ levels! {
 #[test]
 fn large_code_model() {
     for compiler in COMPILERS {
-        sweep(compiler, "-O1 -mcmodel=large", true);
+        sweep(compiler, "-O1 -mcmodel=large -fPIC", true);
     }
 }
 
