@@ -11,6 +11,8 @@ pub enum Value {
     /// the mark of what it copied.
     Copy(u64),
     Constant(u64),
+    /// A number from 0 up to this.
+    AtMost(u64),
     /// The size that the latest alloca asks for.
     RequestedSize,
     Stack(Place),
@@ -83,6 +85,8 @@ pub struct Comparison {
 pub enum Operand {
     Limit,
     StackPointer,
+    /// This register, while `value` is a constant.
+    Register(Register),
 }
 
 /// What a check has established: `bytes` below the function's return address are above the limit.

@@ -17,7 +17,7 @@ impl Step<'_> {
         let (with, index) = match (limit_operand(instruction), (0..2).find(is_sp)) {
             (Some(index), _) => (Operand::Limit, 1 - index),
             (None, Some(index)) => (Operand::StackPointer, 1 - index),
-            (None, None) => return,
+            (None, None) => return self.compare_with_constant(),
         };
         let register = instruction.op_register(index);
         // However it was computed, it may be what an alloca asks for.
@@ -34,6 +34,39 @@ impl Step<'_> {
             with,
             swapped: index == 1,
         });
+    }
+
+    fn compare_with_constant(&mut self) {
+        let instruction = self.instruction;
+        let (register, value) = (
+            instruction.op0_register(),
+            self.state.get(instruction.op1_register()),
+        );
+        if register.is_gpr64() && matches!(value, Value::Constant(_)) {
+            let (address, with) = (instruction.ip(), Operand::Register(register));
+            self.state.flags = Some(Comparison {
+                address,
+                value,
+                with,
+                swapped: true,
+            });
+        }
+    }
+
+    /// The result of this `cmovb`, if it ends a `min` with a constant: `cmp a, b; cmovb b, a`.
+    /// The bitcode step puts that in front of each alloca.
+    pub(super) fn minimum(&self) -> Value {
+        let instruction = self.instruction;
+        let Some(flags) = self.state.flags else {
+            return Value::Unknown;
+        };
+        let is_minimum = flags.with == Operand::Register(instruction.op1_register())
+            && flags.value == self.operand(0)
+            && self.image.instruction(flags.address).next_ip() == instruction.ip();
+        match flags.value {
+            Value::Constant(bound) if is_minimum => Value::AtMost(bound),
+            _ => Value::Unknown,
+        }
     }
 
     /// Adds what follows from this conditional branch being `taken`, or not.
@@ -59,7 +92,10 @@ impl Step<'_> {
                 if at_least && (offset == 0 || request.floor.is_some()) =>
             {
                 request.floor = request.floor.max(Some(offset.saturating_neg()));
-                request.below &= !signed;
+                if signed {
+                    // Such a size cannot change the sign of an address, unless to make it negative.
+                    request.below = matches!(request.size, Value::Constant(size) | Value::AtMost(size) if size < 3 << 61);
+                }
                 self.grant(flags.address);
             }
             (Operand::StackPointer, Value::Requested(0), Some(request)) if at_most && !signed => {

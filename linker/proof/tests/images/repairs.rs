@@ -171,6 +171,29 @@ fn an_alloca_check_that_can_wrap_is_made_strict() {
 }
 
 #[test]
+fn an_alloca_whose_size_cannot_wrap_needs_no_thunk() {
+    for (bound, clamp, is_safe) in [
+        ("1 << 62", "cmovb rdi, rbx", true),
+        ("1 << 63", "cmovb rdi, rbx", false),
+        ("1 << 62", "cmovb rdi, rcx", false),
+        ("1 << 62", "mov rbx, rcx; cmovb rdi, rbx", false),
+        ("1 << 62", "cmovb rdi, rbx; sub rdi, 32", false),
+    ] {
+        let image = Image::of(&format!(
+            "checked f; push rbp; mov rbp, rsp; movabs rdi, {bound}; cmp rbx, rdi; {clamp}
+             add rdi, 15; and rdi, -16; mov rax, rsp; sub rax, rdi; site: cmp fs:[0x70], rax; jg 1f
+             mov rsp, rax; 1: leave; ret"
+        ));
+        assert_eq!(
+            stacklet_proof::check(&image.0).is_ok(),
+            is_safe,
+            "{bound}: {clamp}"
+        );
+        assert_eq!(image.repaired().instruction("site").is_jmp_near(), !is_safe);
+    }
+}
+
+#[test]
 fn allocas_are_followed_through_loops_and_past_dead_paths() {
     let image = Image::of(
         "checked f; push rbp; mov rbp, rsp; mov r14d, 16
