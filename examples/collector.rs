@@ -20,7 +20,7 @@ use stacklet_kernel::{println, stack, thread};
 
 stacklet_kernel::main!(main);
 
-const THREADS: usize = 8;
+const THREADS: usize = 12;
 const DEPTH: u64 = 300;
 const HEAP_CELLS: usize = 2 * THREADS * (DEPTH as usize + 1);
 
@@ -142,7 +142,7 @@ fn collect(world: &World, space: &mut [Cell]) {
 fn main() {
     // Small segments, so that there are many.
     let mut settings = stack::defaults();
-    settings.max_segment = settings.min_segment;
+    (settings.min_segment, settings.max_segment) = (1024, 1024);
 
     let mut space = vec![POISON; HEAP_CELLS];
     SPACE.store(space.as_mut_ptr(), Relaxed);

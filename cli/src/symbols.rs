@@ -114,10 +114,19 @@ impl<'a> Loaded<'a> {
             let is_better = |at_start: &Vec<Source>| at_start.len() == 1 && sources.len() <= 1;
             sources = self.inlined_at(*start).filter(is_better).unwrap_or(sources);
         }
-        // Line tables alone do not give a function's path, but its symbol does.
+        // Line tables alone do not give a function's path, but its symbol does. In C, a dot starts
+        // what was added to name a part or a variant of the function.
+        let name = match rustc_demangle::try_demangle(name) {
+            Ok(name) => format!("{name:#}"),
+            Err(_) => name
+                .split_once('.')
+                .filter(|(own, _)| !own.is_empty())
+                .map_or(*name, |(own, _)| own)
+                .into(),
+        };
         let (file, line) = sources.pop().map_or((None, None), |it| (it.file, it.line));
         sources.push(Source {
-            function: Some(demangle(name)),
+            function: Some(name),
             file,
             line,
         });

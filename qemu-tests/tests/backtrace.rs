@@ -234,4 +234,11 @@ fn a_thread_can_be_walked_from_every_instruction() {
             "{function} misses {missed:#?}"
         );
     }
+
+    let mut objdump = std::process::Command::new("objdump");
+    let thunks = Outcome::of(objdump.args(["-dj", ".stacklet.thunks"]).arg(image(false))).stdout;
+    assert!(
+        walked.lines().any(|pc| thunks.contains(&format!("{pc}:"))),
+        "no walk began in a thunk"
+    );
 }

@@ -32,12 +32,12 @@ fn the_collector_moves_roots_on_a_hundred_segments() {
     for outcome in every_way(|stress| example("collector", stress)) {
         let report = outcome
             .stdout
-            .strip_prefix("updated 2408 roots on ")
+            .strip_prefix("updated 3612 roots on ")
             .expect("a report");
         let (segments, rest) = report.split_once(' ').unwrap();
         assert!(segments.parse::<u32>().unwrap() >= 100, "{outcome}");
         assert!(
-            rest.contains("kept 2408 of 4816") && rest.ends_with("lists intact\n"),
+            rest.contains("kept 3612 of 7224") && rest.ends_with("lists intact\n"),
             "{outcome}"
         );
     }

@@ -75,7 +75,9 @@ pub fn panic_in_handler() {
         HAS_RUN.store(true, SeqCst);
         under(3000, &|| give_up());
     }));
-    while !HAS_RUN.load(SeqCst) {}
+    while !HAS_RUN.load(SeqCst) {
+        core::hint::spin_loop();
+    }
 }
 
 pub fn fault_on_system_stack() {
