@@ -43,7 +43,7 @@ const REQUIRED: [&str; 4] = [
     "-fno-stack-clash-protection",
     "-fasynchronous-unwind-tables",
 ];
-const REQUIRED_OF_GCC: [&str; 4] = [
+const REQUIRED_OF_GCC: [&str; 6] = [
     // Otherwise gcc pushes outgoing arguments, and its checks do not count them.
     "-maccumulate-outgoing-args",
     // Otherwise callers keep values in r10 and r11, which a split loses.
@@ -52,6 +52,9 @@ const REQUIRED_OF_GCC: [&str; 4] = [
     "-fstack-check=no",
     // We find the start of a function's code by its unwind directives.
     "-fdwarf2-cfi-asm",
+    // Otherwise an unreachable block is empty, and seems to the proof to run into the next.
+    "-fsanitize=unreachable",
+    "-fsanitize-undefined-trap-on-error",
 ];
 
 /// For a file with `no_split_stack` in it: inline only what is declared `inline`. Both compilers

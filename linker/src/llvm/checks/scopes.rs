@@ -4,6 +4,8 @@
 //! second rewinds the runtime's blocks to it. A frame that owns blocks has a diverted return
 //! address, so one comparison skips either call for as long as every alloca has fitted.
 
+#![expect(clippy::mutable_key_type, reason = "a value is hashed by its handle")]
+
 use std::collections::{HashMap, HashSet};
 
 use super::ir::{Builder, Opcode, Type, Value};

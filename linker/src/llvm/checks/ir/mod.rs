@@ -41,8 +41,8 @@ fn non_null(handle: Handle) -> Option<Handle> {
 ///
 /// `next` takes `first` and all that it returns, for as long as the walk goes on.
 unsafe fn list(first: Handle, next: unsafe fn(Handle) -> Handle) -> impl Iterator<Item = Handle> {
-    // SAFETY: the caller's promise.
     successors(non_null(first), move |&item| {
+        // SAFETY: the caller's promise.
         non_null(unsafe { next(item) })
     })
 }
