@@ -53,6 +53,16 @@ pub enum Bound {
     Under(f64),
 }
 
+impl Bound {
+    fn admits(self, value: f64) -> bool {
+        match self {
+            Self::AtMost(bound) => value <= bound,
+            Self::AtLeast(bound) => value >= bound,
+            Self::Under(bound) => value < bound,
+        }
+    }
+}
+
 pub struct Target {
     what: String,
     measured: f64,
@@ -76,11 +86,7 @@ impl Target {
     }
 
     fn is_met(&self) -> bool {
-        match self.bound {
-            Bound::AtMost(bound) => self.measured <= bound,
-            Bound::AtLeast(bound) => self.measured >= bound,
-            Bound::Under(bound) => self.measured < bound,
-        }
+        self.bound.admits(self.measured)
     }
 }
 
@@ -115,9 +121,15 @@ pub fn summary<'a>(sections: impl IntoIterator<Item = &'a Section>) -> String {
                 Bound::AtLeast(bound) => format!("≥ {bound}"),
                 Bound::Under(bound) => format!("< {bound}"),
             };
+            // Rounding must not make a miss look like a hit.
+            let mut measured = number(target.measured);
+            let looks_met = measured.parse().is_ok_and(|it| target.bound.admits(it));
+            if looks_met && !target.is_met() {
+                measured = format!("{:.6}", target.measured);
+            }
             let verdict = if target.is_met() { "met" } else { "**missed**" };
             let label = format!("[{}](#{anchor})", target.what);
-            table.add(&label, [bound, number(target.measured), verdict.into()]);
+            table.add(&label, [bound, measured, verdict.into()]);
         }
     }
     table.markdown()

@@ -124,12 +124,12 @@ pub fn workloads(lab: &Lab) -> Result<Section> {
     })
 }
 
-const GCC_ALLOCA: &str = "gcc's split-stack code for a dynamic allocation may call the runtime, so it saves registers\n\
-    that the plain code does not, and the link adds a guard against sizes that wrap around. With a body this\n\
-    small, that is most of the function.";
+const LARGE_ALLOCA: &str = "On a large stack nothing splits. The cost is the compiler's two comparisons, the registers\n\
+    that it saves in case it must call the runtime, and our guard against sizes that wrap around. With a body\n\
+    this small, that is a large part of the function.";
 const SMALL_ALLOCA: &str = "From a small stack, the loop's own frame stays on the first segment, which cannot hold the\n\
     buffer. The runtime soon moves the callee to a segment that can, but each call then pays one crossing, which\n\
-    is longer than the whole unchecked function. A running frame cannot be moved; `stack::ensure` around the\n\
+    costs about as much as the unchecked turn. A running frame cannot be moved; `stack::ensure` around the\n\
     loop gives the figure of the large stack.";
 
 pub fn micro(lab: &Lab) -> Result<Section> {
@@ -174,10 +174,12 @@ pub fn micro(lab: &Lab) -> Result<Section> {
                 Target::new(what, largest(ratios.iter().copied()), AtMost(bound))
             };
             let (large, small) = (target("large", &ratios[..2]), target("small", &ratios[2..]));
-            targets.extend(match (key, compiler) {
-                ("call", _) => [large, small],
-                (_, "gcc") => [large.or_because(GCC_ALLOCA), small.or_because(SMALL_ALLOCA)],
-                _ => [large, small.or_because(SMALL_ALLOCA)],
+            targets.extend(match key {
+                "call" => [large, small],
+                _ => [
+                    large.or_because(LARGE_ALLOCA),
+                    small.or_because(SMALL_ALLOCA),
+                ],
             });
         }
     }
