@@ -108,7 +108,9 @@ fn print_last(context: *const Task, registers: Registers) {
 fn print(mut walk: Walk<'_>) {
     let mut printer = Printer::new(true);
     while let Some(frame) = walk.next() {
-        printer.add(frame.instruction(), frame.is_after_boundary());
+        // The first frame's callee is not shown, so neither is a boundary between the two.
+        let is_marked = frame.is_after_boundary() && printer.count > 0;
+        printer.add(frame.instruction(), is_marked);
         if printer.count == MOST_WALKED
             && let skipped @ 1.. = walk.skip_segments(OLDEST_BYTES)
         {

@@ -61,9 +61,9 @@ macro_rules! patchpoint {
         $(, live: [$($live:expr),* $(,)?])? $(,)?
     ) => {{
         // Checks the target's convention and its number of arguments.
-        let target: unsafe extern "C" fn($($crate::patchpoint!(@any $argument)),*) -> _ = $($target)::+;
+        let _: unsafe extern "C" fn($($crate::patchpoint!(@any $argument)),*) -> _ = $($target)::+;
         $crate::patchpoint!(
-            @emit __stacklet_patchpoint, $id, $bytes, target as *const (),
+            @emit __stacklet_patchpoint, $id, $bytes, $($target)::+ as *const (),
             [$($argument),*], [$($($live),*)?]
         )
     }};
