@@ -42,27 +42,23 @@ static inline __attribute__((always_inline)) intptr_t room(void) {
     return bytes;
 }
 
-enum { STEP = 16, NEAR = 512, AWAY = 2048, TRIES = 5 };
+enum { STEP = 16, NEAR = 512, AWAY = 2048, SWEEPS = 12 };
 
 static Callee *volatile callee;
 static long turns;
 static int crossed;
 
-/* The cost of one turn with `offset` bytes left: the least of a few tries, to leave out interrupts. */
+/* The cost of one warm turn with `offset` bytes left. */
 static NOINLINE double loop_at(intptr_t offset) {
     char *padding = __builtin_alloca(room() - offset);
     KEEP(padding);
     Callee *call = callee;
-    uint64_t least = UINT64_MAX, x = 1;
-    for (int i = 0; i < TRIES; i++) {
-        uint64_t start = now();
-        for (long left = turns; left > 0; left--)
-            x = call(x);
-        uint64_t cost = now() - start;
-        least = cost < least ? cost : least;
-    }
+    uint64_t x = call(1), start = now();
+    for (long left = turns; left > 0; left--)
+        x = call(x);
+    uint64_t cost = now() - start;
     crossed = (uintptr_t)(padding - last_frame) > 2 * FRAME;
-    return (double)least / turns;
+    return (double)cost / turns;
 }
 
 /* Goes down until the end of a segment is in reach of an alloca. */
@@ -82,13 +78,24 @@ int main(int argc, char **argv) {
     if (argc > 3)
         __splitstack_block_signals(&(int){0}, NULL);
 #endif
-    report("away", cost_at(AWAY));
-    int away_crossed = crossed, crossings = 0;
-    for (int offset = 2 * STEP; offset <= (callee == empty ? 2 * STEP : NEAR); offset += STEP) {
-        char name[16];
-        snprintf(name, sizeof name, "%d", offset);
-        report(name, cost_at(offset));
-        crossings += crossed;
+    /* The least of several sweeps leaves out interrupts, and slow spells of the machine. The
+     * first place in each is the one away from a boundary. */
+    static double least[NEAR / STEP];
+    int places = callee == empty ? 2 : NEAR / STEP, crossings = 0;
+    for (int sweep = 0; sweep < SWEEPS; sweep++) {
+        for (int place = 0; place < places; place++) {
+            double cost = cost_at(place == 0 ? AWAY : (place + 1) * STEP);
+            least[place] = sweep == 0 || cost < least[place] ? cost : least[place];
+            crossings += crossed;
+            if (place == 0 && crossed)
+                abort();
+        }
     }
-    return away_crossed || crossings == 0;
+    report("away", least[0]);
+    for (int place = 1; place < places; place++) {
+        char name[16];
+        snprintf(name, sizeof name, "%d", (place + 1) * STEP);
+        report(name, least[place]);
+    }
+    return crossings == 0;
 }

@@ -64,7 +64,7 @@ fn calls_and_allocas_stay_cheap() {
     let (plain, large, small) = (run("--no-checks"), run("--first-segment 1M"), run(""));
     assert_within("a call", small["call"] / plain["call"], 1.0, 1.25);
     for name in ["array", "alloca"] {
-        assert_within(name, (large[name] - plain[name]).round(), 0.0, 13.0);
+        assert_within(name, large[name] / plain[name], 1.0, 1.5);
         // From a small stack the target is missed by one crossing. The heap would cost ten.
         assert_within(name, small[name] - large[name], 0.0, 35.0);
     }

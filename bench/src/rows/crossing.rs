@@ -21,11 +21,11 @@ pub fn one_call(lab: &Lab) -> Result<Section> {
         ("libgcc", &libgcc, ""),
     ];
     let commands = contenders.iter().flat_map(|(_, program, mode)| {
-        [10_000, 100_000].map(|calls| command(program, &format!("empty {calls} {mode}")))
+        [5_000, 50_000].map(|calls| command(program, &format!("empty {calls} {mode}")))
     });
     let samples = interleave(commands, figures)?;
 
-    let mut table = Table::new(&["Nanoseconds a call", "10,000 calls", "100,000 calls"]);
+    let mut table = Table::new(&["Nanoseconds a call", "5,000 calls", "50,000 calls"]);
     table.add(
         "No boundary",
         samples[..2].iter().map(|it| it["away"].to_string()),
@@ -79,7 +79,7 @@ pub fn hot_loop(lab: &Lab) -> Result<Section> {
         [5_000, 50_000].map(|turns| command(&program, &format!("{callee} {turns}")))
     });
     let native = interleave(commands, figures)?;
-    let guest = both_sizes(1000, |turns| {
+    let guest = both_sizes(500, |turns| {
         lab.guest("boundary.c", "", &format!("serial {turns}"))
     })?;
 
@@ -123,10 +123,10 @@ pub fn hot_loop(lab: &Lab) -> Result<Section> {
     }
     Ok(Section {
         title: "A hot loop at a boundary",
-        method: "A loop stands at each offset from the limit, in the 16-byte steps in which a stack moves, and calls\n\
+        method: "A loop stands at each offset from the limit, 32 to 512 bytes in steps of 16, and calls\n\
             a function of about 100 instructions through a pointer. In the serial callee each instruction waits\n\
             for the one before, and the parallel one has four such chains. There are 5,000 turns natively and\n\
-            1,000 in the guest.",
+            500 in the guest. Each run keeps the least cost of 12 sweeps over the offsets.",
         tables: vec![table],
         targets,
         plot: Some(plot::ratios(
