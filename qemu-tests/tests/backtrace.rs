@@ -219,6 +219,8 @@ fn a_thread_can_be_walked_from_every_instruction() {
 
     for function in [
         "__morestack",
+        "__morestack_non_split",
+        "__fnptr_morestack",
         "__morestack_allocate_stack_space",
         "__stacklet_release_blocks",
         "__stacklet_patched",

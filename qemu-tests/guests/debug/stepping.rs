@@ -93,6 +93,32 @@ extern "C" fn large_with_arguments(by_value: OnStack) {
     ));
 }
 
+/// Unchecked and with no bound, so calls to it go through thunks and get the large stack.
+#[unsafe(naked)]
+extern "C" fn unbounded(bytes: usize) {
+    core::arch::naked_asm!(
+        ".cfi_startproc",
+        "push rbp",
+        ".cfi_def_cfa_offset 16",
+        ".cfi_offset rbp, -16",
+        "mov rbp, rsp",
+        ".cfi_def_cfa_register rbp",
+        "sub rsp, rdi",
+        "push rax",
+        // As if it had an argument on the stack, which must then be copied.
+        "mov rax, [rbp + 16]",
+        "leave",
+        ".cfi_def_cfa rsp, 8",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
+fn call_unbounded() {
+    unbounded(black_box(16));
+    black_box(unbounded as extern "C" fn(usize))(16);
+}
+
 extern "C" fn nothing() {}
 
 extern "C" fn second(_: u64, b: u64) -> u64 {
@@ -117,6 +143,8 @@ extern "C" fn work() {
         }
     }
     nest(5);
+    call_unbounded();
+    stack::ensure(128 << 10, call_unbounded);
     under(2, &thread::yield_now);
     assert_eq!(dynamic(nothing, 1 << 20, 5), 5);
     // With little room left, so that the stub splits.
