@@ -70,6 +70,19 @@ CASE_UP_TO(builtin_longjmp_over_segments, 1024) {
     CHECK_BACK_AT(before);
 }
 
+OUT_OF_LINE static void by_builtin_on_a_copy(void) {
+    void *copy[5];
+    memcpy(copy, builtin_buffer, sizeof copy);
+    __builtin_longjmp(copy, 1);
+}
+
+DEEP_CASE(builtin_longjmp_on_a_local_buffer) {
+    volatile struct place before = HERE();
+    if (!__builtin_setjmp(builtin_buffer))
+        descend_and(by_builtin_on_a_copy);
+    CHECK_BACK_AT(before);
+}
+
 #ifndef __clang__
 CASE_UP_TO(non_local_goto, 512) {
     __label__ out;

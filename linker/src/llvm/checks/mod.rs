@@ -3,6 +3,7 @@
 mod alloca;
 mod arguments;
 mod ir;
+mod jumps;
 mod outline;
 mod refuse;
 mod scopes;
@@ -23,6 +24,9 @@ const ASYNCHRONOUS: u64 = 2;
 pub(super) fn prepare(module: &Module, options: &CompileOptions) -> Result<()> {
     for function in module.definitions() {
         refuse::huge_frame(function)?;
+        if options.origin != Origin::Rust {
+            jumps::pin_buffers(function);
+        }
         let is_wanted = wants_check(function, options);
         function.remove_string_attribute(SPLIT_STACK);
         if is_wanted {

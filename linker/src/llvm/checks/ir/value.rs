@@ -17,6 +17,7 @@ llvm_functions! {
     fn LLVMGetInstructionOpcode(value: Handle) -> c_int;
     fn LLVMGetNumOperands(user: Handle) -> c_uint;
     fn LLVMGetOperand(user: Handle, index: c_uint) -> Handle;
+    fn LLVMSetOperand(user: Handle, index: c_uint, value: Handle);
     fn LLVMGetNUW(instruction: Handle) -> c_int;
     fn LLVMGetFirstUse(value: Handle) -> Handle;
     fn LLVMGetNextUse(used: Handle) -> Handle;
@@ -250,6 +251,14 @@ impl<'m> Value<'m> {
                 .map(|handle| self.other(handle))
                 .find(|instruction| !instruction.is(Opcode::Phi))
         }
+    }
+
+    /// # Safety
+    ///
+    /// It is an instruction with such an operand, of the same type as `new`.
+    pub unsafe fn set_operand(self, index: u32, new: Self) {
+        // SAFETY: the caller's promise.
+        unsafe { LLVMSetOperand(self.handle, index, new.handle) }
     }
 
     /// # Safety
