@@ -41,6 +41,7 @@ mod scan;
 mod signal;
 mod sort;
 mod stack;
+mod stackmap;
 mod stdio;
 mod string;
 mod time;

@@ -13,7 +13,6 @@
 //! ```
 
 mod backtrace;
-mod c;
 mod gdb;
 mod mapped;
 mod patch;
