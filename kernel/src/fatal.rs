@@ -21,8 +21,8 @@ const NOBODY: usize = usize::MAX;
 /// The CPU that is stopping the kernel.
 static REPORTER: AtomicUsize = AtomicUsize::new(NOBODY);
 
-#[panic_handler]
-fn panic(info: &PanicInfo<'_>) -> ! {
+/// The panic handler that [`main!`](crate::main) installs.
+pub fn panic(info: &PanicInfo<'_>) -> ! {
     if system::is_running() {
         stop(format_args!("the kernel {info}"));
     }

@@ -59,7 +59,11 @@ pub mod sync;
 pub mod thread;
 pub mod time;
 
-/// Names the function that the main thread runs. It returns a [`Termination`](process::Termination).
+#[doc(hidden)]
+pub use fatal::panic as __panic;
+
+/// Names the function that the main thread runs, which returns a
+/// [`Termination`](process::Termination). It also installs the kernel's panic handler.
 #[macro_export]
 macro_rules! main {
     ($main:path) => {
@@ -67,6 +71,11 @@ macro_rules! main {
             #[unsafe(no_mangle)]
             extern "C" fn __stacklet_main() -> i32 {
                 $crate::process::Termination::report($main())
+            }
+
+            #[panic_handler]
+            fn __stacklet_panic(info: &::core::panic::PanicInfo<'_>) -> ! {
+                $crate::__panic(info)
             }
         };
     };

@@ -36,8 +36,13 @@ pub fn built(program: &str, stress: bool) -> PathBuf {
     let name = format!("{}-{stress}.elf", program.replace('/', "-"));
     let image = stacklet_path().with_file_name(name);
     let mut command = stacklet();
-    command.arg("build").arg(root().join("qemu-tests/guests").join(program));
-    command.args(stress.then_some("--stress")).arg("-o").arg(&image);
+    command
+        .arg("build")
+        .arg(root().join("qemu-tests/guests").join(program));
+    command
+        .args(stress.then_some("--stress"))
+        .arg("-o")
+        .arg(&image);
     Outcome::of(&mut command).failed(0, &[]);
     image
 }

@@ -129,6 +129,10 @@ fn bad_files_are_named() {
             folder.write("typo.rs", "fn main() { retrun 0; }"),
             ["typo.rs:1", "does not compile"],
         ),
+        (
+            folder.write("bare.rs", "#![no_std]\n#![no_main]\n"),
+            ["no entry", "main!"],
+        ),
         (PathBuf::from("/bin/sh"), ["/bin/sh", "cannot run"]),
     ] {
         assert_refused(&mut run(&file), &words);

@@ -169,6 +169,12 @@ impl Log {
     fn explain(&self) -> String {
         let clashes_with_std =
             self.diagnostics.contains("E0152") || self.diagnostics.contains("duplicate lang item");
+        if self
+            .diagnostics
+            .contains("`#[panic_handler]` function required")
+        {
+            return "the program has no entry; name one with `stacklet_kernel::main!`".to_owned();
+        }
         if !clashes_with_std {
             return format!(
                 "the Rust program does not compile\n{}",
