@@ -36,6 +36,7 @@ SECTIONS {
         QUAD(__stacklet_wants_executable_stacks)
         *(.rodata .rodata.* .lrodata .lrodata.* .gcc_except_table .gcc_except_table.*)
     }
+    .rela.dyn : { *(.rela.dyn .rela.iplt) }
     .note.pvh : { KEEP(*(.note.pvh)) }
     .bootloader-config : { KEEP(*(.bootloader-config)) }
     .eh_frame : { KEEP(*(.eh_frame)) }

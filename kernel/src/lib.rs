@@ -39,6 +39,7 @@
 extern crate alloc;
 
 mod arch;
+mod constructors;
 mod cpu;
 pub mod debug;
 pub mod env;

@@ -7,17 +7,13 @@ use bootloader_api::BootInfo;
 use crate::arch::{apic, smp, system, tables};
 use crate::host::{console, options};
 use crate::thread::Builder;
-use crate::{cpu, debug, fatal, memory, process, sched, time};
+use crate::{constructors, cpu, debug, fatal, memory, process, sched, time};
 
 bootloader_api::entry_point!(start, config = &stacklet_boot::CONFIG);
-
-type Constructor = unsafe extern "C" fn();
 
 unsafe extern "C" {
     /// Defined by [`main!`](crate::main).
     safe fn __stacklet_main() -> i32;
-    static __init_array_start: Constructor;
-    static __init_array_end: Constructor;
 }
 
 fn start(boot_info: &'static mut BootInfo) -> ! {
@@ -48,11 +44,6 @@ pub(crate) fn join_in() {
 }
 
 fn run_program() {
-    // SAFETY: the linker script puts the table of C constructors between these symbols.
-    unsafe {
-        let (start, end) = (&raw const __init_array_start, &raw const __init_array_end);
-        let count = (end as usize - start as usize) / size_of::<Constructor>();
-        (0..count).for_each(|index| start.add(index).read_volatile()());
-    }
+    constructors::run();
     process::exit(__stacklet_main());
 }

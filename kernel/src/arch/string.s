@@ -136,8 +136,10 @@ string_function strlen
     ret
 stacklet_end strlen
 
-// The precompiled `core` and `alloc` name the unwinder, but no panic ever starts it.
+// The precompiled `core` and `alloc` name the unwinder, and so does C with -fexceptions. Nothing
+// ever starts it.
 string_function _Unwind_Resume
     ud2
 stacklet_end _Unwind_Resume
 string_alias rust_eh_personality, _Unwind_Resume
+string_alias __gcc_personality_v0, _Unwind_Resume

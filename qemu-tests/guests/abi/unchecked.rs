@@ -14,6 +14,7 @@ stacklet_kernel::main!(main);
 const LARGE_STACK: usize = 64 << 10;
 
 unchecked! {
+    #[expect(clippy::too_many_arguments)]
     fn bounded(a: u64, b: u64, c: u64, d: u64, e: u64, f: u64, g: u64, h: u64) -> u64 {
         let frame = black_box([g; 200]);
         black_box(checked as fn(u64) -> u64)(3) + a + b + c + d + e + f + frame[0] + h

@@ -35,3 +35,13 @@ fn an_absurd_alloca_overflows_the_main_thread() {
         guest.run().failed(134, &["overflowed its stack"]);
     }
 }
+
+#[test]
+fn indirect_functions_are_resolved_before_constructors_run() {
+    for compiler in qemu_tests::COMPILERS {
+        for stress in [false, true] {
+            let guest = Guest::new("abi/before_main.c").cc(compiler, "-O2 -fexceptions");
+            assert_eq!(guest.stress(stress).passes().stdout, "11 2 42\n");
+        }
+    }
+}
