@@ -1,6 +1,7 @@
 //! How long the command takes.
 
 use std::path::PathBuf;
+use std::process::Command;
 
 use anyhow::Result;
 
@@ -31,6 +32,16 @@ fn generated(lab: &Lab, functions: u64) -> Result<PathBuf> {
 pub fn times(lab: &Lab) -> Result<Section> {
     let example = |name| root().join("examples").join(name);
     let [few, many] = both_sizes(1000, |functions| generated(lab, functions))?;
+    let (edited, hello) = (
+        lab.scratch("edited.rs"),
+        std::fs::read_to_string(example("hello.rs"))?,
+    );
+    let mut edits = 0;
+    let mut edit_and_time = |command: &mut Command| {
+        edits += 1;
+        std::fs::write(&edited, hello.replace("Hello", &format!("Hello {edits}")))?;
+        time(command)
+    };
     let runs = [
         ("`stacklet run examples/hello.c`", "run", example("hello.c")),
         (
@@ -53,6 +64,11 @@ pub fn times(lab: &Lab) -> Result<Section> {
             "check",
             many,
         ),
+        (
+            "`stacklet run` of `hello.rs`, just edited",
+            "run",
+            edited.clone(),
+        ),
     ];
     let mut commands = runs.each_ref().map(|(_, subcommand, file)| {
         let mut command = lab.stacklet(subcommand);
@@ -60,9 +76,9 @@ pub fn times(lab: &Lab) -> Result<Section> {
         command
     });
     for command in &mut commands {
-        time(command)?;
+        edit_and_time(command)?;
     }
-    let samples = interleave(commands, time)?;
+    let samples = interleave(commands, edit_and_time)?;
 
     let mut table = Table::new(&["Command", "Milliseconds"]);
     for ((name, ..), samples) in runs.iter().zip(&samples) {
@@ -71,12 +87,16 @@ pub fn times(lab: &Lab) -> Result<Section> {
     let seconds = |index: usize| samples[index]["seconds"].median();
     Ok(Section {
         title: "The command",
-        method: "Wall time from command to exit, with a warm cache and an unchanged source. `stacklet check` is the proof\n\
-            alone.",
+        method: "Wall time from command to exit, with a warm cache. C is compiled at every run, and Rust only after an edit.\n\
+            `stacklet check` is the proof alone.",
         tables: vec![table],
         targets: vec![
             Target::new("Warm run of a C file: seconds", seconds(0), AtMost(2.0)),
-            Target::new("Warm run of a Rust file: seconds", seconds(1), AtMost(6.0)),
+            Target::new(
+                "Warm run of an edited Rust file: seconds",
+                seconds(5),
+                AtMost(6.0),
+            ),
             Target::new("Proof of examples/json: seconds", seconds(2), Under(1.0)),
         ],
         plot: None,
