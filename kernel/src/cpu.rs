@@ -36,7 +36,7 @@ pub(crate) struct Cpu {
     pub fault: Context,
     /// The thread that runs here, or that this CPU is working for. `None` when idle.
     pub current: Cell<Option<&'static Task>>,
-    /// Whether `frame` holds the registers of `current`.
+    /// Whether `frame` holds the registers of `current`. A debugger may look at any moment.
     pub interrupted: Cell<bool>,
     /// Why `current` will end, while its overflow handler runs.
     pub ending: Cell<Option<JoinError>>,

@@ -17,8 +17,6 @@ use crate::{cpu, eprintln, interrupt, sched, stack};
 
 /// Entered from `interrupt.s`.
 pub(crate) extern "C" fn on_interrupt(frame: &Frame) -> ! {
-    let cpu = cpu::current();
-    cpu.interrupted.set(cpu.current.get().is_some());
     apic::end_of_interrupt();
     if frame.vector == usize::from(apic::TIMER_VECTOR) {
         interrupt::run_handler(frame.rip);

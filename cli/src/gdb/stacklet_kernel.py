@@ -113,16 +113,24 @@ class Thread:
         return chain(field(self.task, "task_segment"), "segment_prev")
 
     def saved_registers(self) -> dict[str, int]:
-        """What the thread left when it stopped. It is empty if its CPU has its registers."""
-        frame = field(self.task, "task_frame")
+        """What the thread left when it stopped. It is empty if its CPU has its registers.
+
+        If the thread has a CPU, that one must be selected.
+        """
+        frame, lowest = field(self.task, "task_frame"), 0
         if cpu := self.cpu():
-            if not field(cpu_data(cpu), "cpu_interrupted", 1):
+            own = cpu_data(cpu) + layout()["cpu_frame"]
+            if own <= register("rsp") < own + layout()["frame_bytes"]:
+                # An interrupt is beginning or ending: what lies below rsp is still in the CPU.
+                frame, lowest = own, register("rsp")
+            elif field(cpu_data(cpu), "cpu_interrupted", 1):
+                frame = own
+            elif not frame:
                 return {}
-            frame = cpu_data(cpu) + layout()["cpu_frame"]
         if frame:
-            saved = {
-                name: field(frame + 8 * i, "frame_registers") for i, name in enumerate(INTERRUPTED)
-            }
+            first = frame + layout()["frame_registers"]
+            places = {name: first + 8 * i for i, name in enumerate(INTERRUPTED)}
+            saved = {name: read(place) for name, place in places.items() if place >= lowest}
             return saved | {"rip": field(frame, "frame_rip"), "rsp": field(frame, "frame_rsp")}
         first = field(self.task, "task_saved_sp") + layout()["suspended_registers"]
         saved = {name: read(first + 8 * i) for i, name in enumerate([*CALLEE_SAVED, "rip"])}

@@ -34,6 +34,7 @@ stacklet_function \name
     push 0
     push \vector
     save_frame
+    mov byte ptr gs:[{cpu_interrupted}], 1
     enter_context {cpu_handler}
     call {on_interrupt}
     ud2
@@ -49,6 +50,7 @@ stacklet_function __stacklet_interrupt_return
     stacklet_resume
     mov rsp, gs:[0]
     add rsp, {cpu_frame}
+    mov byte ptr gs:[{cpu_interrupted}], 0
     mov eax, -1
     mov edx, -1
     xrstor64 [rsp]

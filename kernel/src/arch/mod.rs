@@ -22,6 +22,7 @@ core::arch::global_asm!(
     cpu_handler = const offset_of!(Cpu, handler),
     cpu_fault = const offset_of!(Cpu, fault),
     cpu_frame = const offset_of!(Cpu, frame),
+    cpu_interrupted = const offset_of!(Cpu, interrupted),
     context_task = const offset_of!(Context, task),
     context_top = const offset_of!(Context, top),
     task_saved_sp = const offset_of!(Task, tcb.platform.saved_sp),

@@ -50,6 +50,7 @@ layout! {
     state_waiting_on_channel = code(State::Blocked(Reason::Channel)),
     state_joining = code(State::Blocked(Reason::Join)),
     state_sleeping = code(State::Blocked(Reason::Sleep)),
+    frame_bytes = size_of::<Frame>(),
     frame_registers = offset_of!(Frame, registers),
     frame_rip = offset_of!(Frame, rip),
     frame_rsp = offset_of!(Frame, rsp),

@@ -72,10 +72,12 @@ pub(crate) fn after_interrupt() -> Next {
     world::pause_if_asked();
     wait::wake_sleepers();
     balance(cpu);
-    cpu.interrupted.set(false);
     let next = match cpu.current.get() {
         Some(task) => preempt(cpu, task),
-        None => next(),
+        None => {
+            cpu.interrupted.set(false);
+            next()
+        }
     };
     if next.is_some() {
         interrupt::start_period();
@@ -93,6 +95,7 @@ fn preempt(cpu: &Cpu, task: &'static Task) -> Next {
         // SAFETY: the frame is ours, and the CPU's holds the registers of `task`.
         unsafe { frame.as_ptr().copy_from_nonoverlapping(cpu.frame.get(), 1) };
         saved.frame.set(Some(frame));
+        cpu.interrupted.set(false);
         make_ready(task);
         return next();
     }
@@ -117,6 +120,7 @@ pub(super) fn restore(cpu: &Cpu, task: &Task) {
         // SAFETY: the CPU's frame is free between interrupts, and the thread is done with its own.
         unsafe {
             cpu.frame.get().copy_from_nonoverlapping(frame.as_ptr(), 1);
+            cpu.interrupted.set(true);
             return_frame(frame);
         }
     }
