@@ -149,13 +149,13 @@ fn the_script_shows_parked_and_preempted_threads() {
                 ("continue", &["Breakpoint 1, level (depth=", "4)"]),
                 (
                     "stacklet threads",
-                    &["1  running on CPU", "main", "2  waiting on mutex", "3  r"],
+                    &["1  running on CPU", "main", "2  waiting on condvar", "3  r"],
                 ),
                 ("stacklet segments 2", &["Limit", "\n     1 ", "\n     0 "]),
                 (
                     "stacklet bt 2",
                     &[
-                        "pthread_mutex_lock",
+                        "pthread_cond_wait",
                         "park",
                         "__morestack",
                         "worker",

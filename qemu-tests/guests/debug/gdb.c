@@ -9,6 +9,7 @@
 #define USE(value) __asm__ volatile("" : : "r"(value) : "memory")
 
 static pthread_mutex_t gate = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t opened = PTHREAD_COND_INITIALIZER;
 static volatile int arrived, is_over;
 static volatile size_t large = 2 << 20;
 static void *holes[4];
@@ -16,10 +17,14 @@ static void *holes[4];
 OPAQUE static void park(int depth, int spins) {
     if (depth > 0) {
         park(depth - 1, spins);
-    } else {
+    } else if (spins) {
         __sync_fetch_and_add(&arrived, 1);
-        while (spins && !is_over) {}
+        while (!is_over) {}
+    } else {
         pthread_mutex_lock(&gate);
+        __sync_fetch_and_add(&arrived, 1);
+        while (!is_over)
+            pthread_cond_wait(&opened, &gate);
         pthread_mutex_unlock(&gate);
     }
     USE(depth);
@@ -53,16 +58,18 @@ OPAQUE int diverted(int marker) {
 
 int main(void) {
     pthread_t threads[2];
-    pthread_mutex_lock(&gate);
     pthread_create(&threads[0], NULL, worker, NULL);
     pthread_create(&threads[1], NULL, worker, &gate);
     while (arrived < 2)
         sched_yield();
+    /* The first thread gives this up only as it blocks. */
+    pthread_mutex_lock(&gate);
     for (int index = 0; index < 4; index++)
         holes[index] = malloc(1300000);
 
     int answer = diverted(7);
     is_over = 1;
+    pthread_cond_signal(&opened);
     pthread_mutex_unlock(&gate);
     pthread_join(threads[0], NULL);
     pthread_join(threads[1], NULL);
