@@ -12,8 +12,8 @@ use crate::Error;
 
 pub type Elf<'a> = ElfFile64<'a, LittleEndian>;
 
-/// The bitcode step names each variadic definition that LLVM would not check like this.
-const VARIADIC_ALIAS: &str = "__stacklet_variadic.";
+/// The bitcode step names each unchecked function whose calls may be given checks like this.
+const REDIRECTABLE_ALIAS: &str = "__stacklet_redirectable.";
 
 /// A loaded section that has bytes in the file.
 pub struct Section<'a> {
@@ -35,8 +35,8 @@ impl Section<'_> {
 pub struct Function<'a> {
     pub name: &'a str,
     pub range: Range<u64>,
-    /// Whether it is a variadic definition that we compiled, and whose calls we may redirect.
-    pub variadic: bool,
+    /// Whether it is an unchecked function that we compiled, and whose calls we may redirect.
+    pub redirectable: bool,
 }
 
 impl Function<'_> {
@@ -137,14 +137,14 @@ impl<'a> Image<'a> {
         }
         // Of several names for one address, the first in this order stands for all.
         symbols.sort_unstable_by_key(|&(start, end, typed, name, _)| {
-            let alias = name.starts_with(VARIADIC_ALIAS);
+            let alias = name.starts_with(REDIRECTABLE_ALIAS);
             (start, alias, !typed, u64::MAX - end, name)
         });
         let mut sized_end = 0;
         for (start, end, typed, name, section_end) in symbols {
-            let variadic = name.starts_with(VARIADIC_ALIAS);
+            let redirectable = name.starts_with(REDIRECTABLE_ALIAS);
             match self.functions.last_mut() {
-                Some(last) if last.range.start == start => last.variadic |= variadic,
+                Some(last) if last.range.start == start => last.redirectable |= redirectable,
                 _ if !typed && start < sized_end => {}
                 last => {
                     if let Some(last) = last {
@@ -152,9 +152,9 @@ impl<'a> Image<'a> {
                     }
                     sized_end = end;
                     self.functions.push(Function {
-                        name: name.strip_prefix(VARIADIC_ALIAS).unwrap_or(name),
+                        name: name.strip_prefix(REDIRECTABLE_ALIAS).unwrap_or(name),
                         range: start..if end > start { end } else { section_end },
-                        variadic,
+                        redirectable,
                     });
                 }
             }

@@ -82,8 +82,8 @@ struct Plan<'a> {
     check_cost: i64,
     pointer_cost: i64,
     cap: i64,
-    /// The calls from unchecked variadic functions that get thunks, so that those can recurse.
-    variadic_calls: Vec<(&'a Frame, &'a Use)>,
+    /// The calls from redirectable functions that get thunks, so that those can recurse.
+    redirected_calls: Vec<(&'a Frame, &'a Use)>,
     thunks: Thunks<'a>,
     entrances: HashMap<Entrance, u64>,
     patches: Patches,
@@ -93,25 +93,26 @@ impl<'a> Plan<'a> {
     fn new(program: &'a Program<'a>) -> Self {
         let image = program.image();
         let check_cost = check_cost(program);
-        let is_variadic = |entry| image.function(entry).is_some_and(|f| f.variadic);
-        let between_variadics = |frame: &Frame, used: &Use| matches!(used.callee, Callee::Direct(to) if is_variadic(frame.entry) && is_variadic(to));
+        let is_redirectable = |entry| image.function(entry).is_some_and(|f| f.redirectable);
+        let between_redirectable = |frame: &Frame, used: &Use| matches!(used.callee, Callee::Direct(to) if is_redirectable(frame.entry) && is_redirectable(to));
         let costs = Costs::assuming(program, |frame, used| {
-            (used.callee == Callee::Pointer || between_variadics(frame, used)).then_some(check_cost)
+            (used.callee == Callee::Pointer || between_redirectable(frame, used))
+                .then_some(check_cost)
         });
-        let mut variadic_calls = Vec::new();
+        let mut redirected_calls = Vec::new();
         for frame in program
             .frames
             .iter()
-            .filter(|frame| is_variadic(frame.entry))
+            .filter(|frame| is_redirectable(frame.entry))
         {
             let calls = frame.uses.iter().filter(|used| {
                 let unbounded = costs.of(used.callee).unbounded.is_some();
                 redirectable(program, used).is_some()
-                    && (unbounded || between_variadics(frame, used))
+                    && (unbounded || between_redirectable(frame, used))
             });
-            variadic_calls.extend(calls.map(|used| (frame, used)));
+            redirected_calls.extend(calls.map(|used| (frame, used)));
         }
-        variadic_calls.sort_by_key(|(_, used)| used.address);
+        redirected_calls.sort_by_key(|(_, used)| used.address);
         // Pointers into the runtime stay as they are, whatever they cost.
         let kept = program
             .pointer_targets()
@@ -120,7 +121,7 @@ impl<'a> Plan<'a> {
         let pointer_cost = kept.fold(check_cost, i64::max);
         let costs = Costs::assuming(program, |_, used| match used.callee {
             Callee::Pointer => Some(pointer_cost),
-            _ => (variadic_calls.binary_search_by_key(&used.address, |(_, call)| call.address))
+            _ => (redirected_calls.binary_search_by_key(&used.address, |(_, call)| call.address))
                 .is_ok()
                 .then_some(check_cost),
         });
@@ -130,7 +131,7 @@ impl<'a> Plan<'a> {
             check_cost,
             pointer_cost,
             cap: reserve_cap(check_cost),
-            variadic_calls,
+            redirected_calls,
             thunks: Thunks::new(image),
             entrances: HashMap::new(),
             patches: Patches::default(),
@@ -143,7 +144,7 @@ impl<'a> Plan<'a> {
         for target in program.pointer_targets() {
             self.guard_pointers(target);
         }
-        for (frame, used) in std::mem::take(&mut self.variadic_calls) {
+        for (frame, used) in std::mem::take(&mut self.redirected_calls) {
             self.guard_call(frame, used);
         }
         for frame in program

@@ -139,8 +139,8 @@ fn calls_inside_unchecked_code_stay_as_they_are() {
 fn unchecked_variadic_functions_split_at_each_turn_of_a_recursion() {
     let source = "
         checked f; call g; ret
-        function g; __stacklet_variadic.g: sub rsp, 200; jz 1f; site: call g; 1: add rsp, 200; ret
-        .type __stacklet_variadic.g, @function";
+        function g; __stacklet_redirectable.g: sub rsp, 200; jz 1f; site: call g; 1: add rsp, 200; ret
+        .type __stacklet_redirectable.g, @function";
     let image = Image::of(source).repaired();
     assert!(!image.report().to_string().contains("large stack"));
     assert_eq!(

@@ -76,7 +76,7 @@ fn add_check(function: Function<'_>) {
 
 /// This symbol lets the repair step put checks between such functions, where they call each other.
 fn check_callers(function: Function<'_>) {
-    function.add_local_alias(&format!("__stacklet_variadic.{}", function.name()));
+    function.add_local_alias(&format!("__stacklet_redirectable.{}", function.name()));
 }
 
 fn finish(function: Function<'_>, options: &CompileOptions) {
