@@ -10,7 +10,7 @@ use stacklet::{Cause, Event, Overflow, Platform, Stack};
 use crate::cpu::{Context, Cpu};
 use crate::host::trace;
 use crate::thread::task::{Kind, Task};
-use crate::{fatal, handler, memory};
+use crate::{cpu, fatal, handler, memory};
 
 pub(crate) struct Kernel;
 
@@ -19,6 +19,15 @@ stacklet::install!(Kernel);
 /// What the proof may assume of the system stack: far less than it has.
 const SERVICE_BYTES: usize = 8 << 10;
 
+/// A stack that is less deep than this may take as much again from the heap's last bytes. It is
+/// enough for the large stack.
+const SHALLOW_BYTES: usize = 80 << 10;
+
+fn is_current_stack_shallow() -> bool {
+    let current = cpu::current().current.get();
+    current.is_none_or(|task| task.tcb.stack.extent(0).0 < SHALLOW_BYTES)
+}
+
 fn layout(bytes: usize) -> Option<Layout> {
     Layout::from_size_align(bytes, 16).ok()
 }
@@ -26,7 +35,10 @@ fn layout(bytes: usize) -> Option<Layout> {
 // SAFETY: the heap gives aligned memory that is the caller's alone, and the trampoline is as asked.
 unsafe impl Platform for Kernel {
     fn allocate(bytes: usize) -> Option<NonNull<u8>> {
-        memory::allocate(layout(bytes)?)
+        if bytes > SHALLOW_BYTES {
+            return memory::allocate(layout(bytes)?);
+        }
+        memory::allocate_with(layout(bytes)?, is_current_stack_shallow)
     }
 
     unsafe fn release(memory: NonNull<u8>, bytes: usize) {

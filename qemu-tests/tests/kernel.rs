@@ -145,6 +145,14 @@ fn spares_are_reclaimed_before_an_allocation_fails() {
 }
 
 #[test]
+fn a_shallow_stack_can_grow_when_all_else_has_failed() {
+    for guest in everywhere("shallow_stacks_grow_with_the_heap_full") {
+        let outcome = guest.options(["--mem", "32M"]).passes();
+        assert!(outcome.stdout.ends_with(" blocks\n"));
+    }
+}
+
+#[test]
 fn preemption_needs_no_memory() {
     for threads in ["20", "400"] {
         plain("preempt_without_memory")

@@ -31,11 +31,17 @@ pub(crate) fn init(map: &[MemoryRegion]) {
 /// must hold no lock, since that stops the world.
 #[inline]
 pub(crate) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
+    allocate_with(layout, || false)
+}
+
+/// The same, but if nothing else is left and `may_use_headroom` says so, it takes from that.
+#[inline]
+pub(crate) fn allocate_with(layout: Layout, may_use_headroom: fn() -> bool) -> Option<NonNull<u8>> {
     let counted = FAIL_COUNTDOWN.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
     if counted == Ok(1) {
         return None;
     }
-    try_allocate(layout).or_else(|| reclaim_and_allocate(layout))
+    try_allocate(layout).or_else(|| reclaim_and_allocate(layout, may_use_headroom()))
 }
 
 #[inline]
@@ -50,10 +56,13 @@ pub(crate) fn try_allocate(layout: Layout) -> Option<NonNull<u8>> {
 }
 
 #[cold]
-fn reclaim_and_allocate(layout: Layout) -> Option<NonNull<u8>> {
+fn reclaim_and_allocate(layout: Layout, may_use_headroom: bool) -> Option<NonNull<u8>> {
     world::stop(|| {
         sched::drop_all_spares();
         cpu::all().iter().for_each(|cpu| cpu.cache.empty());
+        if may_use_headroom {
+            return regions::without_headroom(|| try_allocate(layout));
+        }
         try_allocate(layout)
     })
 }

@@ -3,6 +3,7 @@
 use core::alloc::Layout;
 use core::ops::Range;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
 use linked_list_allocator::Heap;
@@ -13,6 +14,10 @@ const MAX_REGIONS: usize = 64;
 const PAGE: u64 = 4096;
 /// The first MiB is left to the firmware, and to CPUs that start in real mode.
 const LOWEST: u64 = 1 << 20;
+
+/// The free bytes that allocations must leave. Only a shallow stack may grow into them, so a thread
+/// can still report that memory has run out, and one that recurses for ever takes no other with it.
+static HEADROOM: AtomicUsize = AtomicUsize::new(512 << 10);
 
 /// In order of address, and then empty ones.
 static HEAPS: SpinMutex<[Heap; MAX_REGIONS]> = SpinMutex::new([const { Heap::empty() }; _]);
@@ -51,10 +56,24 @@ pub(super) fn init(map: &[MemoryRegion]) {
 #[inline(never)]
 pub(super) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
     let mut heaps = HEAPS.lock();
-    let in_use = heaps.iter_mut().take_while(|heap| heap.size() != 0);
+    let count = heaps.iter().take_while(|heap| heap.size() != 0).count();
+    let in_use = &mut heaps[..count];
+    let free: usize = in_use.iter().map(Heap::free).sum();
+    if free < layout.size() + HEADROOM.load(Relaxed) {
+        return None;
+    }
     in_use
+        .iter_mut()
         .filter(|heap| heap.free() >= layout.size())
         .find_map(|heap| heap.allocate_first_fit(layout).ok())
+}
+
+/// Lets the allocations of `f` take the last bytes too. The world is stopped.
+pub(super) fn without_headroom<R>(f: impl FnOnce() -> R) -> R {
+    let headroom = HEADROOM.swap(0, Relaxed);
+    let result = f();
+    HEADROOM.store(headroom, Relaxed);
+    result
 }
 
 /// # Safety

@@ -7,10 +7,12 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
 use stacklet_kernel::sync::mpsc;
-use stacklet_kernel::thread::{self, Builder, SpawnError};
+use stacklet_kernel::thread::{self, Builder, JoinError, SpawnError};
 use stacklet_kernel::{heap, println, stack};
 
-use crate::support::{Gate, Random, exhaust_heap, number_argument, spawn_fixed, with_frame};
+use crate::support::{
+    Gate, Random, descend, exhaust_heap, number_argument, spawn_fixed, with_frame,
+};
 
 crate::cases!(
     parked,
@@ -18,6 +20,7 @@ crate::cases!(
     shrink,
     spares_are_reclaimed,
     spawn_without_memory,
+    shallow_stacks_grow_with_the_heap_full,
     preempt_without_memory,
     allocator,
     string_functions,
@@ -140,6 +143,25 @@ fn spawn_without_memory() {
         (refused, Builder::new().spawn(|| 7).unwrap().join())
     });
     assert_eq!(attempt.join(), Ok((Some(SpawnError::NoMemory), Ok(7))));
+}
+
+fn shallow_stacks_grow_with_the_heap_full() {
+    static GATE: Gate = Gate::new();
+    stack::set_overflow_handler(Some(|_, _| {}));
+    let runaway = thread::spawn(|| {
+        GATE.pass();
+        descend(usize::MAX, &mut || ());
+    });
+    let hoard = exhaust_heap();
+    assert!(Builder::new().spawn(|| ()).is_err());
+    let before = stack::statistics().segments_allocated;
+    descend(50, &mut || println!("{} blocks", hoard.len()));
+    assert!(stack::statistics().segments_allocated > before);
+
+    // That one gets the slabs that it opened while it was shallow, but not all 512 KiB.
+    GATE.open();
+    let ending = runaway.join();
+    assert!(matches!(ending, Err(JoinError::Overflow { depth, .. }) if depth < 400 << 10));
 }
 
 /// Threads that never yield all make progress with the heap full, also when there are more of them
