@@ -64,7 +64,6 @@ fn library_code_is_checked() {
 struct Aligned([u64; 24]);
 
 #[inline(never)]
-#[expect(clippy::too_many_arguments)]
 extern "C" fn weigh(
     a: u64,
     b: u64,
