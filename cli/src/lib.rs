@@ -76,6 +76,14 @@ pub fn clang() -> anyhow::Result<std::path::PathBuf> {
     tools::Tool::Clang.find()
 }
 
+/// Rust ignores SIGPIPE, which makes `println!` panic under `| head`. `run` must first end QEMU and
+/// so sees to that case itself.
+#[expect(unsafe_code, reason = "there is no safe way to restore a signal")]
+fn end_quietly_on_a_closed_pipe() {
+    // SAFETY: it installs no handler.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+}
+
 /// Runs the command with the process's arguments.
 pub fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -86,6 +94,9 @@ pub fn main() -> ExitCode {
             return ExitCode::from(if error.use_stderr() { FAILED } else { 0 });
         }
     };
+    if !matches!(cli.command, Command::Run(_)) {
+        end_quietly_on_a_closed_pipe();
+    }
     let result = match cli.command {
         Command::Run(args) => run::run(*args),
         Command::Build(args) => build::run(args),

@@ -267,6 +267,17 @@ fn input_can_be_our_own() {
 }
 
 #[test]
+fn a_closed_pipe_ends_the_command_quietly() {
+    for arguments in [&["doctor"][..], &["run", "examples/hello.c"]] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let outcome = Outcome::of(stacklet().args(arguments).stdout(writer));
+        assert!(matches!(outcome.status, 141 | -1), "{outcome}");
+        assert!(!outcome.stderr.contains("panicked"), "{outcome}");
+    }
+}
+
+#[test]
 fn no_qemu_outlives_the_command() {
     let folder = Folder::new();
     let source = folder.write(
