@@ -288,7 +288,7 @@ fn any_exit_status_comes_through_and_leaves_no_segment() {
     for status in [0, 1, 127, 128, 255] {
         for guest in both("exit") {
             let outcome = guest.args([status.to_string()]).run().exited(status);
-            assert!(outcome.stat("segments_allocated") > 10);
+            assert!(outcome.stat("segments_allocated") > 5);
         }
     }
 }

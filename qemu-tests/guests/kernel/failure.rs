@@ -181,7 +181,8 @@ fn every_allocation_fails() {
         let (sender, receiver) = mpsc::channel();
         // SAFETY: all threads that use it have ended before it goes.
         let sender = unsafe { borrow_for_threads(&sender) };
-        thread::sleep(core::time::Duration::from_millis(10));
+        // The threads that wait for this one give up their spares as they block.
+        thread::sleep(core::time::Duration::from_millis(300));
         let segments = stack::statistics().segments_live;
         let mut casualties = 0;
         for n in 1.. {
