@@ -65,6 +65,11 @@ impl<'m> Function<'m> {
         String::from_utf8_lossy(name).into_owned()
     }
 
+    /// The name as the source has it, for messages.
+    pub fn demangled_name(&self) -> String {
+        format!("{:#}", rustc_demangle::demangle(&self.name()))
+    }
+
     pub fn section(&self) -> Option<String> {
         // SAFETY: the handle is live, and its section is null or a C string.
         let section = unsafe {

@@ -59,7 +59,7 @@ pub fn unsafe_convention(function: Function<'_>) -> Result<()> {
 }
 
 fn describe(function: Function<'_>) -> String {
-    let name = format!("{:#}", rustc_demangle::demangle(&function.name()));
+    let name = function.demangled_name();
     match function.source_line() {
         Some((file, line)) => format!("`{name}` ({file}:{line})"),
         None => format!("`{name}`"),

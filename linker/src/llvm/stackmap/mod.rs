@@ -172,7 +172,7 @@ impl<'m> Call<'m> {
     /// Adds to an error where the call is.
     fn explain<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         work().with_context(|| {
-            let name = format!("{:#}", rustc_demangle::demangle(&self.function().name()));
+            let name = self.function().demangled_name();
             format!("a stack map or patch point in `{name}` is invalid")
         })
     }
