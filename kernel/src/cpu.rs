@@ -136,6 +136,12 @@ pub(crate) fn all() -> &'static [Cpu] {
     &CPUS[..COUNT.load(Relaxed).min(MAX_CPUS)]
 }
 
+/// The CPU whose current thread is `task`. The world is stopped.
+pub(crate) fn running(task: &Task) -> Option<&'static Cpu> {
+    let runs_it = |cpu: &&Cpu| cpu.current.get().is_some_and(|it| core::ptr::eq(it, task));
+    all().iter().find(runs_it)
+}
+
 /// Until [`leave_boot_stack`], the boot stack stands in for the first CPU's system stack.
 pub(crate) fn enter_boot_cpu() {
     CPUS[0].enter();

@@ -97,11 +97,10 @@ impl World {
         if task.kind != Kind::Thread || task.state.get() == State::Ended {
             return None;
         }
-        let runs_it = |cpu: &&Cpu| cpu.current.get().is_some_and(|it| core::ptr::eq(it, task));
         // SAFETY: the world is stopped for as long as `self` is borrowed. A thread that is on no
         // CPU has a frame if it was preempted, and is suspended if not.
         unsafe {
-            let registers = match (cpu::all().iter().find(runs_it), preempt::frame_of(task)) {
+            let registers = match (cpu::running(task), preempt::frame_of(task)) {
                 (Some(cpu), _) => registers_on(cpu)?,
                 (None, Some(frame)) => registers::of_interrupted(frame.as_ptr()),
                 (None, None) => registers::of_suspended(task.tcb.platform.saved_sp.get() as *mut _),

@@ -136,8 +136,7 @@ pub(super) fn restore(cpu: &Cpu, task: &Task) {
 /// The world is stopped.
 pub(crate) unsafe fn frame_of(task: &Task) -> Option<NonNull<Frame>> {
     task.tcb.platform.frame.get().or_else(|| {
-        let runs_task = |cpu: &&Cpu| cpu.current.get().is_some_and(|it| core::ptr::eq(it, task));
-        let cpu = cpu::all().iter().find(runs_task)?;
+        let cpu = cpu::running(task)?;
         NonNull::new(cpu.frame.get()).filter(|_| cpu.interrupted.get())
     })
 }
