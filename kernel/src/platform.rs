@@ -35,10 +35,8 @@ fn layout(bytes: usize) -> Option<Layout> {
 // SAFETY: the heap gives aligned memory that is the caller's alone, and the trampoline is as asked.
 unsafe impl Platform for Kernel {
     fn allocate(bytes: usize) -> Option<NonNull<u8>> {
-        if bytes > SHALLOW_BYTES {
-            return memory::allocate(layout(bytes)?);
-        }
-        memory::allocate_with(layout(bytes)?, is_current_stack_shallow)
+        let may_use_headroom = || bytes <= SHALLOW_BYTES && is_current_stack_shallow();
+        memory::allocate_with(layout(bytes)?, may_use_headroom)
     }
 
     unsafe fn release(memory: NonNull<u8>, bytes: usize) {

@@ -36,7 +36,10 @@ pub(crate) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
 
 /// The same, but if nothing else is left and `may_use_headroom` says so, it takes from that.
 #[inline]
-pub(crate) fn allocate_with(layout: Layout, may_use_headroom: fn() -> bool) -> Option<NonNull<u8>> {
+pub(crate) fn allocate_with(
+    layout: Layout,
+    may_use_headroom: impl FnOnce() -> bool,
+) -> Option<NonNull<u8>> {
     let counted = FAIL_COUNTDOWN.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
     if counted == Ok(1) {
         return None;
