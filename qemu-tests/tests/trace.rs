@@ -99,7 +99,12 @@ fn a_long_run_is_sampled_to_its_end_and_the_rest_is_counted() {
 fn in_browser(page: &Path) -> String {
     let profile = page.with_extension("profile");
     let is_root = fs::metadata(page).unwrap().uid() == 0;
-    let mut chromium = Command::new("chromium");
+    // Distributions give it either name, and `scripts/setup` accepts both.
+    let is_installed = |name: &&str| Command::new(name).arg("--version").output().is_ok();
+    let browser = ["chromium", "chromium-browser"]
+        .into_iter()
+        .find(is_installed);
+    let mut chromium = Command::new(browser.expect("Chromium is installed"));
     chromium
         .args([
             "--headless",
