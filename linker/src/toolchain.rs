@@ -1,9 +1,82 @@
-//! The parts of a Rust toolchain that the link uses.
+//! What rustc says of itself, and the parts of its toolchain that the link uses.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+
+const USE_RUSTUP: &str = "install Rust from https://rustup.rs and put ~/.cargo/bin first on PATH";
+
+/// One rustc's answers. A distribution's has them too, though it lacks what a [`Toolchain`] needs.
+#[derive(Clone, Debug)]
+pub struct Rustc {
+    /// The program that was asked.
+    pub path: PathBuf,
+    /// What `rustc -vV` prints, which differs between any two builds of the compiler.
+    pub identity: String,
+    /// The folder that it is installed in.
+    pub sysroot: PathBuf,
+}
+
+impl Rustc {
+    /// Asks the compiler at `path`.
+    pub fn ask(path: &Path) -> Result<Self> {
+        let ask = |question| {
+            let output = Command::new(path).arg(question).output();
+            let output = output.with_context(|| format!("cannot run {}", path.display()))?;
+            let complaint = String::from_utf8_lossy(&output.stderr);
+            ensure!(
+                output.status.success(),
+                "`rustc {question}` failed: {}",
+                complaint.trim()
+            );
+            String::from_utf8(output.stdout).context("rustc's folder has a name that is not UTF-8")
+        };
+        Ok(Self {
+            path: path.to_owned(),
+            identity: ask("-vV")?,
+            sysroot: ask("--print=sysroot")?.trim_end().into(),
+        })
+    }
+
+    /// The major version of its LLVM.
+    pub fn llvm_major(&self) -> Result<u32> {
+        let version = self.identity.split_once("LLVM version: ");
+        version
+            .and_then(|(_, rest)| rest.split('.').next()?.parse().ok())
+            .with_context(|| format!("`rustc -vV` names no LLVM version; {USE_RUSTUP}"))
+    }
+
+    /// One of the LLVM tools that come with rustup's rustc, such as `rust-lld`.
+    pub fn tool(&self, name: &str) -> Result<PathBuf> {
+        let tools = "lib/rustlib/x86_64-unknown-linux-gnu/bin";
+        let path = self.sysroot.join(tools).join(name);
+        ensure!(path.exists(), self.lacks(name));
+        Ok(path)
+    }
+
+    /// Its own LLVM and linker. No other LLVM is sure to read its bitcode.
+    pub fn toolchain(&self) -> Result<Toolchain> {
+        let files = self.sysroot.join("lib").read_dir().into_iter().flatten();
+        // The `.so` without a version is only a linker script.
+        let llvm = files.flatten().find(|file| {
+            let name = file.file_name();
+            name.as_encoded_bytes().starts_with(b"libLLVM.so.")
+        });
+        Ok(Toolchain {
+            llvm: llvm
+                .with_context(|| self.lacks("libLLVM of its own"))?
+                .path(),
+            llvm_major: self.llvm_major()?,
+            lld: self.tool("rust-lld")?,
+        })
+    }
+
+    fn lacks(&self, what: &str) -> String {
+        let sysroot = self.sysroot.display();
+        format!("the Rust in {sysroot} has no {what}; {USE_RUSTUP}")
+    }
+}
 
 /// The LLVM and the linker of one rustc.
 #[derive(Clone, Debug)]
@@ -14,50 +87,8 @@ pub struct Toolchain {
 }
 
 impl Toolchain {
-    /// Asks `rustc` where its own are. No other LLVM is sure to read that rustc's bitcode.
+    /// Asks `rustc` where its own are.
     pub fn of(rustc: &Path) -> Result<Self> {
-        let sysroot = PathBuf::from(ask(rustc, "--print=sysroot")?.trim_end());
-        let version = ask(rustc, "-vV")?;
-        let llvm_major = version
-            .split_once("LLVM version: ")
-            .and_then(|(_, rest)| rest.split('.').next()?.parse().ok())
-            .context("`rustc -vV` names no LLVM version")?;
-
-        let missing = |what: &str| {
-            let sysroot = sysroot.display();
-            format!("the Rust in {sysroot} has no {what}; use a toolchain from https://rustup.rs")
-        };
-        // The `.so` without a version is only a linker script.
-        let llvm = std::fs::read_dir(sysroot.join("lib"))
-            .into_iter()
-            .flatten()
-            .flatten()
-            .find(|entry| {
-                entry
-                    .file_name()
-                    .as_encoded_bytes()
-                    .starts_with(b"libLLVM.so.")
-            })
-            .with_context(|| missing("libLLVM of its own"))?
-            .path();
-        let lld = sysroot.join("lib/rustlib/x86_64-unknown-linux-gnu/bin/rust-lld");
-        ensure!(lld.is_file(), missing("rust-lld"));
-        Ok(Self {
-            llvm,
-            llvm_major,
-            lld,
-        })
+        Rustc::ask(rustc)?.toolchain()
     }
-}
-
-fn ask(rustc: &Path, question: &str) -> Result<String> {
-    let output = Command::new(rustc).arg(question).output();
-    let output = output.with_context(|| format!("cannot run {}", rustc.display()))?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(
-        output.status.success(),
-        "rustc failed: {}",
-        complaint.trim()
-    );
-    String::from_utf8(output.stdout).context("rustc's folder has a name that is not UTF-8")
 }
