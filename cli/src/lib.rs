@@ -17,6 +17,7 @@ mod size;
 mod symbols;
 mod tools;
 mod trace;
+mod traps;
 
 use std::process::ExitCode;
 

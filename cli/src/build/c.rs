@@ -1,23 +1,17 @@
 //! Compiles C. gcc makes its own checks, and clang's bitcode takes the same path as Rust's.
 
-mod gcc;
 mod unit;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use clap::ValueEnum;
 use stacklet_linker::Origin;
 
 use self::unit::Unit;
 use super::Build;
 use crate::tools::{Tool, ask};
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Compiler {
-    Gcc,
-    Clang,
-}
+pub use crate::traps::Compiler;
+use crate::traps::{self, Target};
 
 /// Before the user's flags, which may override them.
 const DEFAULTS: [&str; 6] = [
@@ -35,24 +29,8 @@ const DEFAULTS: [&str; 6] = [
 const ADDRESSING: [&str; 2] = ["-mcmodel=kernel", "-fno-pie"];
 const POSITION_INDEPENDENT: [&str; 4] = ["-fpic", "-fPIC", "-fpie", "-fPIE"];
 
-/// After the user's flags. Every function must start with its check, and reach us as code.
-const REQUIRED: [&str; 4] = [
-    "-fcf-protection=none",
-    "-fno-lto",
-    // Segments have no guard page for probes to find.
-    "-fno-stack-clash-protection",
-    "-fasynchronous-unwind-tables",
-];
-const REQUIRED_OF_GCC: [&str; 6] = [
-    // Otherwise gcc pushes outgoing arguments, and its checks do not count them.
-    "-maccumulate-outgoing-args",
-    // Otherwise callers keep values in r10 and r11, which a split loses.
-    "-fno-ipa-ra",
-    // These probes would write pages below the frame, in someone else's memory.
-    "-fstack-check=no",
-    // We find the start of a function's code by its unwind directives.
-    "-fdwarf2-cfi-asm",
-    // Otherwise an unreachable block is empty, and seems to the proof to run into the next.
+/// Otherwise an unreachable block is empty, and seems to the proof to run into the next.
+const GCC_ENDS_UNREACHABLE_BLOCKS: [&str; 2] = [
     "-fsanitize=unreachable",
     "-fsanitize-undefined-trap-on-error",
 ];
@@ -144,6 +122,11 @@ impl Flags {
         Ok(path)
     }
 
+    /// Names the flags that will have no effect.
+    pub fn report_overridden(&self, compiler: Compiler) {
+        traps::report_overridden(compiler, Target::Kernel, &self.compile);
+    }
+
     /// Everything to tell `compiler` but the files.
     pub fn for_compiler(&self, compiler: Compiler, checks: bool) -> Vec<&str> {
         let own = || self.compile.iter().map(String::as_str);
@@ -151,13 +134,10 @@ impl Flags {
         if !own().any(|flag| POSITION_INDEPENDENT.contains(&flag)) {
             all.extend(ADDRESSING);
         }
-        all.extend(
-            own()
-                .filter(|&flag| flag != "-fsplit-stack")
-                .chain(REQUIRED),
-        );
+        all.extend(own().filter(|&flag| flag != "-fsplit-stack"));
+        all.extend(traps::cures(compiler, Target::Kernel));
         if compiler == Compiler::Gcc {
-            all.extend(REQUIRED_OF_GCC);
+            all.extend(GCC_ENDS_UNREACHABLE_BLOCKS);
             // In this model gcc finds the GOT by way of r11, over a variadic function's arguments.
             let is_large = own().any(|flag| flag == "-mcmodel=large");
             all.extend(is_large.then_some("-fno-pic"));

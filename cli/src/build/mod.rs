@@ -151,6 +151,7 @@ pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
     };
 
     let flags = c::Flags::parse(&program.cflags)?;
+    flags.report_overridden(program.cc);
     let mut objects = Vec::new();
     for (index, source) in inputs.sources.iter().enumerate() {
         let stem = source.file_stem().unwrap_or_default().to_string_lossy();

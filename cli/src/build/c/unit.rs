@@ -7,9 +7,10 @@ use std::process::{Command, Output, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Compiler, Flags, gcc};
+use super::{Compiler, Flags};
 use crate::build::Build;
 use crate::output;
+use crate::traps::gcc;
 
 pub struct Unit {
     program: PathBuf,
@@ -78,19 +79,10 @@ impl Unit {
 
     /// Writes `object` by way of gcc's assembly, which is mended. `text` is the preprocessor's.
     pub fn compile_and_mend(&self, text: &str, object: &Path) -> Result<()> {
-        let mut command = self.command();
-        for pass in gcc::DUMPS {
-            let mut flag = OsString::from(format!("-fdump-tree-{pass}="));
-            flag.push(object.with_extension(pass));
-            command.arg(flag);
-        }
         let path = object.with_extension("s");
-        let assembly = self.make(command.arg("-S").arg(&self.source), &path)?;
-
-        // A pass that does not run at this level leaves no dump.
-        let dumps =
-            gcc::DUMPS.map(|pass| fs::read(object.with_extension(pass)).unwrap_or_default());
-        let mended = gcc::mend(&assembly, text, &String::from_utf8_lossy(&dumps.concat()));
+        let mended = gcc::mended_assembly(text, |more| {
+            self.make(self.command().args(more).arg("-S").arg(&self.source), &path)
+        })?;
         output::write(&path, mended)?;
 
         let mut command = self.command();

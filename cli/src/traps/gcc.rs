@@ -2,9 +2,13 @@
 //! does not show about a function comes from gcc's dumps of its last passes.
 
 use std::collections::HashMap;
+use std::ffi::OsString;
+use std::fs;
 
-/// The passes whose dumps [`mend`] reads.
-pub const DUMPS: [&str; 2] = ["optimized", "tailc-details"];
+use anyhow::{Context, Result};
+
+/// The passes that tell what a function does.
+const DUMPS: [&str; 2] = ["tree-optimized", "tree-tailc-details"];
 
 /// gcc turns a variable-length array into a call of this.
 const ARRAY_BUILTIN: &str = "__builtin_alloca_with_align";
@@ -53,8 +57,27 @@ fn read_dumps(dumps: &str) -> HashMap<&str, Function> {
     functions
 }
 
-/// Returns the mended `assembly` of the preprocessed `source`.
-pub fn mend(assembly: &[u8], source: &str, dumps: &str) -> Vec<u8> {
+/// Returns the assembly of one file, mended. `source` is the file's preprocessed text. `compile`
+/// runs gcc with the flags that it is given after all others, and returns the assembly. It may be
+/// called a second time.
+pub fn mended_assembly(
+    source: &str,
+    mut compile: impl FnMut(&[OsString]) -> Result<Vec<u8>>,
+) -> Result<Vec<u8>> {
+    let folder = tempfile::tempdir().context("cannot create a temporary folder; check TMPDIR")?;
+    let flags = DUMPS.map(|pass| {
+        let mut flag = OsString::from(format!("-fdump-{pass}="));
+        flag.push(folder.path().join(pass));
+        flag
+    });
+    let assembly = compile(&flags)?;
+    // A pass that does not run at this level leaves no dump.
+    let dumps = DUMPS.map(|pass| fs::read(folder.path().join(pass)).unwrap_or_default());
+    let dumps = dumps.concat();
+    Ok(mend(&assembly, source, &String::from_utf8_lossy(&dumps)))
+}
+
+fn mend(assembly: &[u8], source: &str, dumps: &str) -> Vec<u8> {
     let functions = read_dumps(dumps);
     let mut mender = Mender {
         // A program's own calls of this last as `alloca` does, and the dumps show them as arrays.
