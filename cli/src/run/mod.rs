@@ -26,7 +26,7 @@ const BROKEN_PIPE: u8 = 141;
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    program: Program,
+    pub program: Program,
     /// The program's standard input, byte for byte; - for our own
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
@@ -40,7 +40,7 @@ pub struct Args {
     stats: Option<PathBuf>,
     /// Wait for gdb on a Unix socket, and print the command that connects to it
     #[arg(long)]
-    gdb: bool,
+    pub gdb: bool,
     #[command(flatten)]
     stacks: guest::Stacks,
     #[command(flatten)]
@@ -72,6 +72,11 @@ fn seconds(text: &str) -> Result<Duration, String> {
 
 pub fn run(mut args: Args) -> Result<ExitCode> {
     args.program.keep_checks |= args.gdb;
+    run_program(&args).map(ExitCode::from)
+}
+
+/// Builds and runs one program, and returns the status for the command to end with.
+pub fn run_program(args: &Args) -> Result<u8> {
     let outputs: Vec<_> = args.stats.iter().chain(args.tracing.files()).collect();
     for (index, path) in outputs.iter().enumerate() {
         output::check(path, args.program.files.iter().chain(&args.input))?;
@@ -90,7 +95,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     let bootable = build::write_bootable(&image, args.program.boot, scratch.path())?;
     qemu.current_dir(scratch.path());
     qemu::boot_from(&mut qemu, &bootable, args.program.boot)?;
-    qemu::hand_over(&mut qemu, scratch.path(), "options", &guest::options(&args))?;
+    qemu::hand_over(&mut qemu, scratch.path(), "options", &guest::options(args))?;
     qemu::hand_over(
         &mut qemu,
         scratch.path(),
@@ -115,7 +120,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     let name = args.name().to_string_lossy();
     args.tracing
         .write(&transcript.recording, &name, &transcript.symbols)?;
-    exit_status(&args, ending, &transcript).map(ExitCode::from)
+    exit_status(args, ending, &transcript)
 }
 
 fn read_input(path: &Path) -> Result<Vec<u8>> {
