@@ -1,11 +1,13 @@
-//! `<err.h>`: a message on standard error, after the program's name.
+//! `<err.h>` and `assert`: a message on standard error, and perhaps the end of the program.
 
+use crate::bounded::to_c_string;
 use crate::entry::VaList;
 use crate::errno;
 use crate::printf::format;
-use crate::process::exit;
-use crate::stdio::{Writer, errors};
-use core::ffi::{c_char, c_int};
+use crate::process::{abort, exit};
+use crate::stdio::{Writer, errors, write_all};
+use crate::string::bytes;
+use core::ffi::{c_char, c_int, c_uint};
 use stacklet_kernel::env;
 
 /// With `CAUSE`, the text of `errno` follows.
@@ -43,3 +45,29 @@ variadic!(warn(1) => complain::<true>);
 variadic!(warnx(1) => complain::<false>);
 variadic!(err(2) => give_up::<true>);
 variadic!(errx(2) => give_up::<false>);
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __assert_fail(
+    assertion: *const c_char,
+    file: *const c_char,
+    line: c_uint,
+    function: *const c_char,
+) -> ! {
+    let buffer = &mut [0; 16];
+    let line = to_c_string(buffer, format_args!(":{line}: ")).to_bytes();
+    let function = if function.is_null() {
+        b"?"
+    } else {
+        bytes(function)
+    };
+    let pieces = [
+        bytes(file),
+        line,
+        function,
+        b": Assertion `",
+        bytes(assertion),
+        b"' failed.\n",
+    ];
+    write_all(errors(), &pieces);
+    abort()
+}

@@ -1,7 +1,8 @@
 //! `errno`, with Linux's numbers, and its messages.
 
+use crate::bounded::to_c_string;
 use crate::local::local;
-use crate::printf;
+use crate::string::copy_truncated;
 use core::ffi::{CStr, c_char, c_int};
 
 macro_rules! errors {
@@ -91,8 +92,7 @@ pub fn status(result: Result<(), c_int>) -> c_int {
 pub type MessageBuffer = [u8; 32];
 
 pub fn message(code: c_int, buffer: &mut MessageBuffer) -> &CStr {
-    known_message(code)
-        .unwrap_or_else(|| printf::to_c_string(buffer, format_args!("Unknown error {code}")))
+    known_message(code).unwrap_or_else(|| to_c_string(buffer, format_args!("Unknown error {code}")))
 }
 
 #[unsafe(no_mangle)]
@@ -121,7 +121,7 @@ unsafe extern "C" fn strerror_r(code: c_int, buffer: *mut c_char, size: usize) -
 unsafe extern "C" fn __xpg_strerror_r(code: c_int, buffer: *mut c_char, size: usize) -> c_int {
     let scratch = &mut [0; _];
     let text = message(code, scratch).to_bytes();
-    crate::string::copy_truncated(buffer, size, text);
+    copy_truncated(buffer, size, text);
     match known_message(code) {
         None => EINVAL,
         Some(_) if text.len() >= size => ERANGE,

@@ -7,6 +7,9 @@
 //! A thread can be abandoned at any checked call. So shared state is behind a `Lock`, which the
 //! kernel releases for a holder that is gone, and is valid wherever a call is made.
 //!
+//! The modules below stand in the order in which to read them: each uses only those of the groups
+//! before its own.
+//!
 //! # Safety
 //!
 //! Nearly every function here is one operation on a C caller's pointers, and its contract is the
@@ -18,32 +21,51 @@
 
 extern crate alloc;
 
+// Tools that need nothing but the kernel.
+mod bounded;
 #[macro_use]
 mod entry;
-
-mod ctype;
-mod environment;
-mod err;
-mod errno;
-mod fortify;
-mod getopt;
-mod jump;
 mod local;
 mod lock;
-mod malloc;
+
+// C's strings.
+mod string;
+
+// Classes of characters, and errors.
+mod ctype;
+mod errno;
+
+// What needs no heap.
+mod cursor;
 mod math;
-mod printf;
-mod process;
-mod pthread;
 mod random;
-mod resource;
-mod scan;
 mod signal;
 mod sort;
-mod stack;
-mod stackmap;
-mod stdio;
-mod string;
 mod time;
 
-pub use process::start;
+// The end of a program, which the heap needs when it finds itself damaged.
+mod process;
+
+// The heap, and jumps.
+mod jump;
+mod malloc;
+
+// What keeps state on the heap: variables, threads and files.
+mod environment;
+mod pthread;
+mod stdio;
+
+// Formats, and what builds on threads.
+mod printf;
+mod resource;
+mod scan;
+mod stack;
+mod stackmap;
+
+// What prints, and the call of `main`.
+mod err;
+mod fortify;
+mod getopt;
+mod start;
+
+pub use start::start;

@@ -1,6 +1,5 @@
 //! What the library keeps for each thread. Every parked thread pays for it, so it is 16 bytes.
 
-use crate::pthread::Extras;
 use core::arch::{asm, global_asm};
 use core::cell::Cell;
 use core::ffi::c_int;
@@ -8,8 +7,8 @@ use core::ffi::c_int;
 /// Starts as zero bytes.
 #[repr(C)]
 pub struct Local {
-    /// Null until the thread first uses a key or a clean-up handler.
-    pub extras: Cell<*mut Extras>,
+    /// What `pthread/extras.rs` keeps. Null until the thread first uses a key or a clean-up handler.
+    pub extras: Cell<*mut ()>,
     pub errno: Cell<c_int>,
     /// Whether the thread's result is a C pointer, which `pthread_exit` can supply.
     pub is_pthread: Cell<bool>,

@@ -5,8 +5,9 @@
 
 use crate::errno::{self, EINVAL, ENOMEM};
 use crate::process::die;
+use crate::string::{bytes, bytes_within, copy_terminated};
 use alloc::alloc::{self as heap, Layout};
-use core::ffi::{c_int, c_void};
+use core::ffi::{c_char, c_int, c_void};
 use core::ptr;
 
 /// Lies just below each block, since Rust's allocator wants the layout back. The allocation starts
@@ -159,6 +160,25 @@ unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
     } else {
         (*allocation(block).0).size
     }
+}
+
+/// A terminated copy from `malloc`, or null.
+unsafe fn duplicate(text: &[u8]) -> *mut c_char {
+    let copy = malloc(text.len() + 1).cast::<c_char>();
+    if !copy.is_null() {
+        copy_terminated(copy, text);
+    }
+    copy
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn strdup(string: *const c_char) -> *mut c_char {
+    duplicate(bytes(string))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn strndup(string: *const c_char, limit: usize) -> *mut c_char {
+    duplicate(bytes_within(string, limit))
 }
 
 /// `struct mallinfo2`. It describes the whole heap, threads and segments included.

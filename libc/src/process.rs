@@ -1,42 +1,19 @@
-//! How a C program starts and ends.
+//! How a C program ends.
 
-use crate::environment::ENVIRON;
+use crate::bounded::to_c_string;
 use crate::lock::Lock;
-use crate::printf::to_c_string;
 use crate::signal;
-use crate::string::bytes;
-use alloc::{ffi::CString, vec::Vec};
-use core::ffi::{c_char, c_int, c_uint, c_void};
+use alloc::vec::Vec;
+use core::ffi::{c_int, c_void};
+use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use core::{fmt, ptr};
-use stacklet_kernel::{env, io, process};
+use stacklet_kernel::{io, process};
 
 type Destructor = unsafe extern "C" fn();
 
 unsafe extern "C" {
-    fn main(count: c_int, arguments: *mut *mut c_char, environment: *mut *mut c_char) -> c_int;
     static __fini_array_start: [Destructor; 0];
     static __fini_array_end: [Destructor; 0];
-}
-
-/// Calls C's `main`, then its exit handlers and destructors. Returns the exit status.
-pub fn start() -> i32 {
-    // Programs may write to their arguments.
-    let arguments = env::raw_args().map(|argument| CString::from(argument).into_raw());
-    let arguments = arguments
-        .chain([ptr::null_mut()])
-        .collect::<Vec<_>>()
-        .leak();
-    // SAFETY: both lists end in null, and stay for as long as the program runs.
-    let status = unsafe {
-        main(
-            arguments.len() as c_int - 1,
-            arguments.as_mut_ptr(),
-            ENVIRON.load(Relaxed),
-        )
-    };
-    finish();
-    status
 }
 
 /// A function of no arguments ignores its argument.
@@ -64,7 +41,8 @@ fn run(handlers: &Handlers) {
     }
 }
 
-fn finish() {
+/// Runs the exit handlers and the destructors.
+pub fn finish() {
     static STARTED: AtomicUsize = AtomicUsize::new(0);
     let first = (&raw const __fini_array_start).cast::<Destructor>();
     let count = (&raw const __fini_array_end as usize - first as usize) / size_of::<Destructor>();
@@ -112,7 +90,7 @@ extern "C" fn _Exit(status: c_int) -> ! {
 aliases!(_exit => _Exit);
 
 #[unsafe(no_mangle)]
-extern "C" fn abort() -> ! {
+pub extern "C" fn abort() -> ! {
     signal::deliver(signal::SIGABRT);
     process::abort()
 }
@@ -122,31 +100,5 @@ extern "C" fn abort() -> ! {
 #[inline(never)]
 pub fn die(message: fmt::Arguments) -> ! {
     io::write_stderr(to_c_string(&mut [0; 200], format_args!("{message}\n")).to_bytes());
-    abort()
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __assert_fail(
-    assertion: *const c_char,
-    file: *const c_char,
-    line: c_uint,
-    function: *const c_char,
-) -> ! {
-    let buffer = &mut [0; 16];
-    let line = to_c_string(buffer, format_args!(":{line}: ")).to_bytes();
-    let function = if function.is_null() {
-        b"?"
-    } else {
-        bytes(function)
-    };
-    let pieces = [
-        bytes(file),
-        line,
-        function,
-        b": Assertion `",
-        bytes(assertion),
-        b"' failed.\n",
-    ];
-    crate::stdio::write_all(crate::stdio::errors(), &pieces);
     abort()
 }

@@ -1,7 +1,7 @@
 //! The functions of `include/stacklet.h`, where they and their types are documented.
 
+use crate::bounded::to_c_string;
 use crate::errno::EINVAL;
-use crate::printf::to_c_string;
 use crate::pthread::{self, Routine, Thread, Word};
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::{AtomicPtr, Ordering::SeqCst};

@@ -4,7 +4,6 @@
 //! A search reads no further than its answer. So a loop of them along one long string is linear,
 //! and an array with a bound needs no terminator.
 
-use crate::malloc::malloc;
 use core::ffi::{CStr, c_char, c_int};
 use core::{ptr, slice};
 
@@ -43,15 +42,6 @@ pub unsafe fn copy_truncated(to: *mut c_char, size: usize, text: &[u8]) {
     if size > 0 {
         copy_terminated(to, &text[..text.len().min(size - 1)]);
     }
-}
-
-/// A terminated copy from `malloc`, or null.
-pub unsafe fn duplicate(text: &[u8]) -> *mut c_char {
-    let copy = malloc(text.len() + 1).cast::<c_char>();
-    if !copy.is_null() {
-        copy_terminated(copy, text);
-    }
-    copy
 }
 
 unsafe fn find(start: *const c_char, limit: usize, wanted: impl Fn(u8) -> bool) -> Option<usize> {
@@ -222,16 +212,6 @@ unsafe extern "C" fn strlcat(to: *mut c_char, from: *const c_char, size: usize) 
     let (used, text) = (bytes_within(to, size).len(), bytes(from));
     copy_truncated(to.add(used), size - used, text);
     used + text.len()
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn strdup(string: *const c_char) -> *mut c_char {
-    duplicate(bytes(string))
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn strndup(string: *const c_char, limit: usize) -> *mut c_char {
-    duplicate(bytes_within(string, limit))
 }
 
 #[unsafe(no_mangle)]

@@ -270,3 +270,34 @@ fn c_files_beside_rust_get_the_library() {
     let outcome = Guest::new("libc/mixed.rs").with("libc/mixed.c").passes();
     assert_eq!(outcome.stdout, "C says 3.5\n11\n");
 }
+
+/// All the Rust in a file, or under a folder.
+fn code_at(path: &Path) -> String {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|it| code_at(&it.unwrap().path())).collect(),
+        Err(_) => fs::read_to_string(path.with_extension("rs")).unwrap(),
+    }
+}
+
+#[test]
+fn each_module_uses_only_those_of_earlier_groups() {
+    let folder = root().join("libc/src");
+    let list = fs::read_to_string(folder.join("lib.rs")).unwrap();
+    let mut earlier = Vec::new();
+    for group in list.split("\n\n") {
+        let names = group.lines().filter_map(|line| line.strip_prefix("mod "));
+        let names: Vec<_> = names.map(|name| name.trim_end_matches(';')).collect();
+        for name in &names {
+            for path in code_at(&folder.join(name)).split("crate::").skip(1) {
+                let is_in_name = |c: char| c.is_alphanumeric() || c == '_';
+                let used = path.split(|c| !is_in_name(c)).next().unwrap();
+                assert!(
+                    used == *name || earlier.contains(&used),
+                    "`{name}` uses `{used}`, which lib.rs does not list in an earlier group"
+                );
+            }
+        }
+        earlier.extend(names);
+    }
+    assert!(earlier.len() > 20, "{earlier:?}");
+}

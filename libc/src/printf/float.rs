@@ -3,7 +3,7 @@
 use super::decimal::{DOUBLE_LIMBS, Decimal, LONG_DOUBLE_LIMBS};
 use super::format::{Output, digits};
 use super::spec::Spec;
-use crate::scan::Length;
+use crate::cursor::Length;
 
 enum Magnitude {
     /// `mantissa * 2^exponent`

@@ -2,9 +2,9 @@
 
 use super::float;
 use super::spec::{Arguments, Spec};
+use crate::cursor::{Cursor, Input, Length};
 use crate::entry::VaList;
 use crate::errno::{self, EILSEQ, EOVERFLOW};
-use crate::scan::{Cursor, Input, Length};
 use crate::string::{array, bytes_within};
 use core::ffi::{c_char, c_int};
 

@@ -7,63 +7,12 @@ mod spec;
 
 pub use format::format;
 
+use crate::bounded::Bounded;
 use crate::entry::VaList;
 use crate::errno;
 use crate::malloc::malloc;
 use crate::stdio::{self, File, Writer};
-use core::ffi::{CStr, c_char, c_int};
-use core::{fmt, ptr};
-
-/// Fills an array, and drops what does not fit.
-pub struct Bounded {
-    next: *mut u8,
-    room: usize,
-}
-
-impl Bounded {
-    /// `start` must have room for `room` bytes, or for all that is written.
-    pub unsafe fn new(start: *mut c_char, room: usize) -> Self {
-        Self {
-            next: start.cast(),
-            room,
-        }
-    }
-
-    pub fn room(&self) -> usize {
-        self.room
-    }
-
-    pub fn put(&mut self, bytes: &[u8]) {
-        let count = bytes.len().min(self.room);
-        // SAFETY: `new` was promised the room. Programs do print a buffer into itself.
-        unsafe { ptr::copy(bytes.as_ptr(), self.next, count) };
-        self.next = self.next.wrapping_add(count);
-        self.room -= count;
-    }
-}
-
-impl fmt::Write for Bounded {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.put(text.as_bytes());
-        Ok(())
-    }
-}
-
-/// As much of `text` as fits in `buffer`, which must not be empty.
-pub fn to_c_string<'a>(buffer: &'a mut [u8], text: fmt::Arguments) -> &'a CStr {
-    let room = buffer
-        .len()
-        .checked_sub(1)
-        .expect("room for the terminator");
-    let start = buffer.as_mut_ptr().cast();
-    // SAFETY: the text and its terminator stay within `buffer`.
-    unsafe {
-        let mut bounded = Bounded::new(start, room);
-        let _ = fmt::write(&mut bounded, text);
-        *bounded.next = 0;
-        CStr::from_ptr(start)
-    }
-}
+use core::ffi::{c_char, c_int};
 
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn vsnprintf(
@@ -75,7 +24,7 @@ pub unsafe extern "C" fn vsnprintf(
     let mut bounded = Bounded::new(buffer, size.saturating_sub(1));
     let length = format(text, list, &mut |bytes| bounded.put(bytes));
     if size > 0 {
-        *bounded.next = 0;
+        bounded.terminate();
     }
     length
 }

@@ -1,8 +1,8 @@
 //! Parses a conversion specification, and fetches its arguments.
 
+use crate::cursor::{Cursor, Input, Length};
 use crate::entry::VaList;
 use crate::errno::{EINVAL, EOVERFLOW};
-use crate::scan::{Cursor, Input, Length};
 use core::ffi::{c_char, c_int};
 
 /// A width or precision as the format gives it.

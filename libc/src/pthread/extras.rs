@@ -36,7 +36,7 @@ struct CleanUp {
 }
 
 #[derive(Default)]
-pub struct Extras {
+struct Extras {
     /// By slot.
     values: Vec<(Key, Word)>,
     innermost: *const CleanUp,
@@ -46,15 +46,15 @@ pub struct Extras {
 
 /// The reference must not be kept across a call into the program.
 unsafe fn existing<'a>() -> Option<&'a mut Extras> {
-    local().extras.get().as_mut()
+    local().extras.get().cast::<Extras>().as_mut()
 }
 
 /// Like `existing`, but `None` only if there is no memory.
 unsafe fn created<'a>() -> Option<&'a mut Extras> {
     if local().extras.get().is_null() {
-        let extras = ptr::NonNull::new(alloc(Layout::new::<Extras>()))?.cast();
-        extras.write(Extras::default());
-        local().extras.set(extras.as_ptr());
+        let extras = ptr::NonNull::new(alloc(Layout::new::<Extras>()))?;
+        extras.cast().write(Extras::default());
+        local().extras.set(extras.as_ptr().cast());
     }
     existing()
 }
@@ -79,7 +79,7 @@ pub unsafe fn run_destructors() {
     }
     let extras = local().extras.replace(ptr::null_mut());
     if !extras.is_null() {
-        drop(Box::from_raw(extras));
+        drop(Box::from_raw(extras.cast::<Extras>()));
     }
 }
 

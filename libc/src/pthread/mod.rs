@@ -5,8 +5,6 @@ mod extras;
 mod mutex;
 mod waiting;
 
-pub use extras::Extras;
-
 use crate::errno::{EAGAIN, EDEADLK, EINVAL};
 use crate::local::local;
 use crate::lock::Lock;

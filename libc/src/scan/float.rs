@@ -3,7 +3,7 @@
 //! `core` converts the common case. `rustc_apfloat` does what `core` cannot: hexadecimal,
 //! `long double`, and telling whether a tiny result was exact.
 
-use super::{Cursor, Input};
+use crate::cursor::{Cursor, Input};
 use crate::errno::{self, ERANGE};
 use crate::string::array;
 use alloc::borrow::Cow;

@@ -1,6 +1,6 @@
 //! `strtol` and its kin.
 
-use super::{Cursor, Input};
+use crate::cursor::{Cursor, Input};
 use crate::errno::{self, EINVAL, ERANGE};
 use core::ffi::{c_char, c_int};
 

@@ -1,8 +1,9 @@
 //! The `scanf` family.
 
+use super::float;
 use super::integer::Integer;
-use super::{Cursor, Input, Length, float};
 use crate::ctype::is_space;
+use crate::cursor::{Cursor, Input, Length};
 use crate::entry::VaList;
 use crate::malloc::malloc;
 use crate::stdio::{self, EOF, File};

@@ -2,10 +2,10 @@
 
 use super::stream::Stream;
 use super::{AT_END, EOF, File, by_descriptor, input};
+use crate::cursor::Input;
 use crate::errno::{self, EBADF, EINVAL, ENOMEM};
 use crate::lock::Guard;
 use crate::malloc::realloc;
-use crate::scan::Input;
 use core::ffi::{c_char, c_int};
 use core::sync::atomic::Ordering::Relaxed;
 use core::{ptr, slice};

@@ -1,8 +1,8 @@
 //! `strftime`, `asctime` and `ctime`.
 
 use super::calendar::{Date, days_before};
+use crate::bounded::{Bounded, to_c_string};
 use crate::errno::{self, EOVERFLOW};
-use crate::printf::{Bounded, to_c_string};
 use crate::string::bytes;
 use core::ffi::{c_char, c_int};
 use core::fmt::{self, Write};
