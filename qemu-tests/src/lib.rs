@@ -20,8 +20,9 @@ pub fn root() -> &'static Path {
 
 /// The path of the command.
 pub fn stacklet_path() -> PathBuf {
-    let test = std::env::current_exe().expect("a test knows its own path");
-    test.with_file_name("../stacklet-under-test")
+    let path = std::env::var_os("CARGO_BIN_EXE_stacklet-under-test");
+    path.expect("cargo names the command; run the tests with `cargo test`")
+        .into()
 }
 
 /// The command, with no arguments yet, in the repository's root.
