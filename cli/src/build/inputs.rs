@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
 
@@ -45,12 +45,12 @@ impl Inputs {
                 _ if real.ends_with("Cargo.toml") => {
                     inputs.set_rust(Rust::Package(real.with_file_name("")))?;
                 }
-                Some("rs") => {
-                    read_text(file)?;
+                Some("rs" | "RS" | "Rs" | "rS") => {
+                    refuse_utf16(file)?;
                     inputs.set_rust(Rust::File(real))?;
                 }
                 Some("c" | "s" | "S" | "ll") => {
-                    read_text(file)?;
+                    refuse_utf16(file)?;
                     inputs.sources.push(file.clone());
                 }
                 Some("o" | "a") => inputs.prebuilt.push(file.clone()),
@@ -75,16 +75,46 @@ impl Inputs {
     }
 }
 
-/// Reads a source file, without its byte-order mark.
+/// Reads a source file as compilers want it: with no byte-order mark, and not in UTF-16.
 pub fn read_text(file: &Path) -> Result<Vec<u8>> {
-    let text = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-    let has_wide_mark = text.starts_with(b"\xff\xfe") || text.starts_with(b"\xfe\xff");
+    let name = file.display();
+    let bytes = fs::read(file).with_context(|| format!("cannot read {name}"))?;
+    let text = match decode_utf16(&bytes) {
+        Some(text) => text.with_context(|| format!("cannot read {name}"))?.into(),
+        None => bytes.strip_prefix(UTF8_MARK).unwrap_or(&bytes).to_vec(),
+    };
     ensure!(
-        !has_wide_mark && !text.iter().take(2).any(|&byte| byte == 0),
-        "{} is in UTF-16 or UTF-32, which compilers do not read; save it as UTF-8",
+        !text.iter().take(2).any(|&byte| byte == 0),
+        "{name} is in UTF-32, or in UTF-16 with no byte-order mark; save it as UTF-8"
+    );
+    Ok(text)
+}
+
+/// The text of `bytes`, if they start with either of UTF-16's byte-order marks.
+pub fn decode_utf16(bytes: &[u8]) -> Option<Result<String>> {
+    let unit = match bytes {
+        // UTF-32's mark starts in the same way.
+        [0xff, 0xfe, 0, 0, ..] => {
+            return Some(Err(anyhow!("it is in UTF-32; save it as UTF-8")));
+        }
+        [0xff, 0xfe, ..] => u16::from_le_bytes,
+        [0xfe, 0xff, ..] => u16::from_be_bytes,
+        _ => return None,
+    };
+    let (pairs, rest) = bytes[2..].as_chunks();
+    let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
+    let text = String::from_utf16(&units).ok().filter(|_| rest.is_empty());
+    Some(text.context("it starts as UTF-16 but has half a character; save it as UTF-8"))
+}
+
+fn refuse_utf16(file: &Path) -> Result<()> {
+    read_text(file)?;
+    ensure!(
+        decode_utf16(&fs::read(file)?).is_none(),
+        "{} is in UTF-16, which compilers do not read; save it as UTF-8",
         file.display()
     );
-    Ok(text.strip_prefix(UTF8_MARK).unwrap_or(&text).to_vec())
+    Ok(())
 }
 
 fn read_image(file: &Path) -> Result<Vec<u8>> {
@@ -97,4 +127,44 @@ fn read_image(file: &Path) -> Result<Vec<u8>> {
     }
     stacklet_proof::check(&image).with_context(|| format!("cannot run {name}"))?;
     Ok(image)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8]) -> Result<String, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, bytes).unwrap();
+        let text = read_text(file.path()).map_err(|error| format!("{error:#}"))?;
+        Ok(String::from_utf8(text).unwrap())
+    }
+
+    #[test]
+    fn text_with_any_mark_reads_the_same() {
+        let marked = "\u{feff}é🦀\r\n";
+        let wide = |unit: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(unit).collect();
+        let files: [Vec<u8>; 3] = [
+            marked.into(),
+            wide(u16::to_le_bytes),
+            wide(u16::to_be_bytes),
+        ];
+        for bytes in files {
+            assert_eq!(read(&bytes).unwrap(), "é🦀\r\n");
+        }
+    }
+
+    #[test]
+    fn other_wide_text_is_refused_with_its_cause() {
+        for (bytes, cause) in [
+            (&b"\xff\xfea\0b"[..], "half a character"),
+            (b"\xfe\xff\xd8\x3e\0a", "half a character"),
+            (b"\xff\xfe\0\0a\0\0\0", "UTF-32"),
+            (b"\0\0\xfe\xff\0\0\0a", "UTF-32"),
+            (b"a\0b\0", "no byte-order mark"),
+        ] {
+            let error = read(bytes).unwrap_err();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
 }
