@@ -1,13 +1,12 @@
-//! Allocas that do not fit their segment.
+//! Allocas that do not fit their segment. Each gets a *block* of the heap.
 //!
-//! Compilers ask for such a block and never say when it dies. So the first block of a frame
-//! *diverts* the frame: it keeps the return address, and puts that of `__stacklet_release_blocks`
-//! in its slot. The slot then also tells a second alloca of one activation from the first alloca of
-//! the next, which look the same in every other way.
+//! Compilers ask for a block and never say when it dies, so a function that is called in a loop
+//! would use up the heap. So the first block of a frame *diverts* the frame: it keeps the return
+//! address, and puts that of `__stacklet_release_blocks` in its place, the *slot*.
 //!
-//! gcc's realigned frames return through another copy of the address, and an exception or a jump
-//! passes the slot by. Such blocks go at the next allocation from that depth or above, or with
-//! their segment.
+//! Some frames end without reading the slot: gcc's realigned frames return through another copy of
+//! the address, and an exception or a jump passes it by. Their blocks go at the next allocation from
+//! that depth or above, or with their segment.
 
 use core::num::NonZero;
 use core::ops::Deref;
@@ -25,7 +24,8 @@ pub(crate) struct Block {
     pub next: Option<BlockRef>,
     /// One more than that of `next`, or 1. A scope notes the newest, to free only later ones.
     pub serial: usize,
-    /// The address of the owning frame's return address. It never grows towards the list's head.
+    /// The address of the owning frame's return address. Newer blocks have the same or a lower one,
+    /// so those of dead frames are always at the list's head.
     pub slot: usize,
     /// What the slot held, if this block diverted the frame.
     pub return_address: Option<NonZero<usize>>,
@@ -74,7 +74,9 @@ impl Stack {
         // SAFETY: a frame's return address lies just above its frame pointer.
         let in_slot = unsafe { (slot as *const usize).read() };
         let return_address = NonZero::new(in_slot).filter(|_| in_slot != release);
-        // Deeper frames are dead, and so is an earlier activation at this very depth.
+        // Blocks of deeper frames are left over. Two allocas with one slot may come from one call or
+        // from two. If the slot is diverted already, it is the same call and its blocks are live. If
+        // not, they are left over too.
         self.free_blocks_below::<P>(segment, slot + usize::from(return_address.is_some()));
 
         let (memory, bytes) = self
@@ -96,7 +98,7 @@ impl Stack {
             (slot as *mut usize).write(release);
         }
         segment.blocks.set(Some(block));
-        segment.tidy.set(true);
+        segment.slow_return.set(true);
         self.note_alloca_miss(slot, requested);
 
         self.block_bytes.set(self.block_bytes.get() + bytes);
@@ -188,7 +190,7 @@ impl Stack {
             P::release(block.0.cast(), header.bytes);
             header
         };
-        // A coroutine may have brought the block from another thread's account.
+        // A coroutine may have allocated the block on another thread, and then this count lacks it.
         let left = self.block_bytes.get().saturating_sub(header.bytes);
         self.block_bytes.set(left);
         BLOCKS_LIVE.decrement();

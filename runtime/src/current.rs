@@ -3,6 +3,7 @@
 use core::arch::asm;
 use core::sync::atomic::Ordering::Relaxed;
 
+use crate::callback::call_back;
 use crate::service::Kind;
 use crate::{SettingsError, Usage, asm};
 
@@ -34,15 +35,16 @@ pub fn usage() -> Usage {
 }
 
 /// Runs `f` with at least `bytes` of contiguous stack, its own frame included, splitting once if
-/// need be. Nothing within that room splits again, which takes a hot loop off a boundary.
+/// need be. A loop whose calls happen to cross the end of a segment splits on every turn; within
+/// that room, nothing does.
 pub fn ensure<R>(bytes: usize, f: impl FnOnce() -> R) -> R {
     // SAFETY: the routine calls its callback once, with its data.
-    call_back(
-        |_| f(),
-        |data, callback| unsafe {
-            asm::__stacklet_ensure(data, bytes, callback);
-        },
-    )
+    unsafe {
+        call_back(
+            |(), (), ()| f(),
+            |data, callback| asm::__stacklet_ensure(data, bytes, callback),
+        )
+    }
 }
 
 /// Runs `f` on a buffer of `len` copies of `value`: Rust's alloca.
@@ -53,7 +55,7 @@ pub fn with_buffer<T: Copy, R>(len: usize, value: T, f: impl FnOnce(&mut [T]) ->
     let padding = align_of::<T>().saturating_sub(16);
     let bytes = len.saturating_mul(size_of::<T>());
     let bytes = bytes.saturating_add(padding + 15) & !15;
-    let fill_and_call = |memory: *mut u8| {
+    let fill_and_call = |memory: *mut u8, (), ()| {
         let start = memory.map_addr(|address| address.next_multiple_of(align_of::<T>()));
         let start = start.cast::<T>();
         // SAFETY: `memory` has room for `len` aligned values, and outlives this closure.
@@ -63,22 +65,11 @@ pub fn with_buffer<T: Copy, R>(len: usize, value: T, f: impl FnOnce(&mut [T]) ->
         })
     };
     // SAFETY: the routine calls its callback once, with its data. `bytes` is a multiple of 16.
-    call_back(fill_and_call, |data, callback| unsafe {
-        asm::__stacklet_with_buffer(data, bytes, callback);
-    })
-}
-
-/// Turns the closure `f` into the data and callback that the assembly `routine` takes.
-#[inline]
-fn call_back<F: FnOnce(*mut u8) -> R, R>(f: F, routine: impl FnOnce(*mut (), asm::Callback)) -> R {
-    unsafe extern "C" fn callback<F: FnOnce(*mut u8) -> R, R>(data: *mut (), word: *mut u8) {
-        // SAFETY: `data` is the `state` below, which nothing else uses meanwhile.
-        let (f, result) = unsafe { &mut *data.cast::<(Option<F>, Option<R>)>() };
-        *result = f.take().map(|f| f(word));
+    unsafe {
+        call_back(fill_and_call, |data, callback| {
+            asm::__stacklet_with_buffer(data, bytes, callback);
+        })
     }
-    let mut state: (Option<F>, Option<R>) = (Some(f), None);
-    routine((&raw mut state).cast(), callback::<F, R>);
-    state.1.expect("the routine has called back")
 }
 
 /// Sets the stack that unchecked code with no known bound is given, for all threads. The default

@@ -2,13 +2,14 @@
 //! back, and a jump that leaves many segments at once.
 
 use crate::platform::observe;
-use crate::segment::{CANARY_BYTES, HEADER, SegmentRef};
+use crate::segment::{HEADER, SegmentRef, TRIPWIRE_BYTES};
 use crate::stack::Mode;
 use crate::statistics::{SEGMENTS_ALLOCATED, SEGMENTS_LIVE};
 use crate::{Cause, Event, Platform, Site, Stack};
 
-/// How many spares a running thread keeps, besides those of a [small stack](SMALL_STACK): a loop
-/// may cross this many boundaries and allocate nothing.
+/// How many spares a running thread keeps, besides those of a [small stack](SMALL_STACK). With none,
+/// a loop that calls across a boundary would allocate on every turn. With no bound, a thread would
+/// hold all the memory of its deepest moment.
 pub(crate) const SPARES: usize = 3;
 
 /// Up to this size a stack is small: it grows by doubling, and a running thread keeps its spares.
@@ -18,7 +19,7 @@ pub(crate) const SMALL_STACK: usize = 16 << 10;
 const ALLOCA_MISSES: u8 = 4;
 const SMALL_ALLOCA: usize = 16 << 10;
 
-/// Copied arguments keep their address modulo this, for over-aligned ones.
+/// Copied arguments keep their address modulo this, or an aligned load of one would fault.
 pub(crate) const ARGUMENT_ALIGN: usize = 64;
 
 /// A call that does not fit its segment.
@@ -79,18 +80,18 @@ impl Stack {
         let current = self.current();
         let least = self.segment_bytes_for(needs)?;
         let doubled = |bytes: usize| (bytes + 1).next_power_of_two();
-        // A large stack grows by at most half, so that at most a third of it lies unused.
+        // Doubling could leave half of a large stack unused. Growing by half leaves at most a third.
         let half = 1 << (current.total / 2).max(SMALL_STACK).ilog2();
         let usual = doubled(current.bytes()).min(half).max(doubled(outgrown));
         let usual = usual.min(max).max(min);
-        // A frame too large for that gets some room for its callees as well.
+        // A frame too large for that gets `min` on top, or each of its callees would split at once.
         let ample = if least <= usual { usual } else { least + min };
         let mut bytes = ample.min(self.budget_left()) & !15;
         loop {
             if let Some(base) = self.allocate_segment::<P>(bytes) {
-                // SAFETY: the memory is new, and `least` covers canary, reserve and header.
+                // SAFETY: the memory is new, and `least` covers tripwire, reserve and header.
                 return Ok(unsafe {
-                    SegmentRef::create(base, bytes, CANARY_BYTES, self.reserve(), Some(current))
+                    SegmentRef::create(base, bytes, TRIPWIRE_BYTES, self.reserve(), Some(current))
                 });
             }
             if bytes == least {
@@ -102,14 +103,16 @@ impl Stack {
 
     /// The smallest segment with room for a call that `needs` so much, if the budget allows it.
     pub(crate) fn segment_bytes_for(&self, needs: usize) -> Result<usize, Cause> {
-        // 16 covers the return address, and keeps the stack pointer strictly above the limit.
-        let overhead = CANARY_BYTES + self.reserve() + 16 + HEADER;
+        // 8 bytes take the return address. Without 8 more, a frame could end exactly at the limit,
+        // which fails LLVM's check.
+        let overhead = TRIPWIRE_BYTES + self.reserve() + 16 + HEADER;
         self.within_budget(needs, overhead)
     }
 
     /// The size of an allocation for `bytes` and its `overhead`, if the budget allows it.
     pub(crate) fn within_budget(&self, bytes: usize, overhead: usize) -> Result<usize, Cause> {
-        // No allocation comes near half the address space, so later sums cannot wrap.
+        // With no budget, an alloca of nearly `usize::MAX` would wrap in a later sum, and get a tiny
+        // block. No real allocation comes near this bound.
         let most = self.budget_left().min(usize::MAX / 4);
         let total = bytes.saturating_add(overhead + 15) & !15;
         if total <= most {
@@ -127,24 +130,37 @@ impl Stack {
         Some(base.as_ptr() as usize)
     }
 
+    /// Allocates the first segment of a coroutine, with room for `bytes`.
+    #[cfg(not(test))]
+    pub(crate) fn make_chain<P: Platform>(&self, bytes: usize) -> Option<SegmentRef> {
+        let bytes = self.segment_bytes_for(bytes).ok()?;
+        let base = self.allocate_segment::<P>(bytes)?;
+        // SAFETY: the memory is new, and `bytes` covers tripwire, reserve and header.
+        Some(unsafe { self.start_chain(base, bytes, TRIPWIRE_BYTES) })
+    }
+
     /// Links a new segment after the current one.
     fn append<P: Platform>(&self, segment: SegmentRef) {
         let current = self.current();
         current.next.set(Some(segment));
         if self.avoids_fast_paths::<P>() {
-            segment.tidy.set(true);
+            segment.slow_return.set(true);
         } else {
             current.spare_room.set(segment.room());
         }
-        // Returning from that one will make one spare too many.
+        // A thread keeps at most SPARES empty segments, but a fast return frees nothing. Mark the
+        // segment SPARES steps back, so that the return from it takes the slow path and frees this one.
         if let Some(older) = segment.and_older().nth(SPARES) {
-            older.tidy.set(true);
+            older.slow_return.set(true);
         }
     }
 
-    /// Hears that an alloca of the frame whose return address is at `slot` went to the heap. That
-    /// costs ten times a split. So if it keeps happening, the limit is raised to that frame: the
-    /// next such call splits, and has room. A spare left with no room gives way to a larger.
+    /// Hears that an alloca of the frame whose return address is at `slot` went to the heap.
+    ///
+    /// A function whose frame fits the end of a segment, but whose alloca does not, would take a
+    /// block on every call, at ten times the cost of a split. So if that keeps happening, the limit
+    /// is raised to its frame: the next such call splits, and has room. If that leaves this segment
+    /// no room at all, the next split to it finds it too small and replaces it with a larger one.
     pub(crate) fn note_alloca_miss(&self, slot: usize, requested: usize) {
         let worthwhile = SMALL_ALLOCA.min(self.max_segment.get() as usize / 2);
         if self.mode.get() != Mode::Grow || requested > worthwhile {
@@ -168,19 +184,20 @@ impl Stack {
     pub(crate) fn shrink<P: Platform>(&self, site: Site) {
         let left = self.current();
         let current = left.prev.expect("only a split returns from a segment");
-        self.verify_canary::<P>(left, site);
+        self.verify_tripwire::<P>(left, site);
         self.free_blocks_below::<P>(left, usize::MAX);
         self.current.set(Some(current));
         observe::<P>(self, Event::Return { site });
 
-        left.tidy.set(self.avoids_fast_paths::<P>());
+        left.slow_return.set(self.avoids_fast_paths::<P>());
         if self.mode.get() == Mode::Stress {
             self.free_after::<P>(current);
         } else if let Some(last_spare) = current.and_newer().nth(SPARES)
             && last_spare.total > SMALL_STACK
         {
             self.free_after::<P>(last_spare);
-            current.tidy.set(true);
+            // The return from this segment will make one more spare, so it must come here too.
+            current.slow_return.set(true);
         }
     }
 

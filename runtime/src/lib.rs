@@ -16,13 +16,14 @@
 //!         |             |          |             |          |             |
 //!  limit  |- - - - - - -|  %fs:0x70|- - - - - - -|          |- - - - - - -|
 //!         | reserve     |          | reserve     |          | reserve     |
-//!   base  +-------------+          | canary      |          | canary      |
+//!   base  +-------------+          | tripwire    |          | tripwire    |
 //!                                  +-------------+          +-------------+
 //! ```
 //!
 //! Compilers let a frame of under 256 bytes hang below the limit, and small *unchecked* functions
 //! and `__morestack` itself run below that. The *reserve* holds all three. The link step works out
-//! its size from the finished image.
+//! its size from the finished image. Under it lies a *tripwire*: a pattern that shows afterwards if
+//! code has written past the reserve.
 //!
 //! Growth has two speeds. If the next segment is there as a *spare* and is large enough,
 //! `asm/morestack.s` crosses to it in straight-line code. Otherwise it posts a request, and the
@@ -30,31 +31,49 @@
 //! allocator. A thread that would pass its *budget*, or finds no memory, overflows, and the
 //! platform decides what becomes of it.
 //!
-//! To read the crate, start with `asm/morestack.s`, then `segment.rs`, `stack.rs` and `grow.rs`.
+//! If each return freed its segment, a loop that calls across a boundary would allocate and free on
+//! every turn. That is the *hot split*, and it is why a segment that has been left stays as a spare.
+//!
+//! The files at the top level and in `asm/` are the mechanism. Read `asm/morestack.s` first, then
+//! `segment.rs`, `stack.rs`, `asm/service.s` and `grow.rs`. The other folders build on it, and it
+//! reads without them:
+//!
+//! | Folder | Adds |
+//! |---|---|
+//! | `walk/` | walking a stack, frame by frame |
+//! | `stackmap/` | LLVM's stack maps and patch points |
+//! | `libgcc/` | libgcc's `__splitstack_*` functions |
+//! | `hosted/` | what a process needs in place of a TCB of its own |
+//!
 //! To adopt it, implement [`Platform`], name it in [`install!`], and give each thread a [`Tcb`].
 
 #![cfg_attr(not(test), no_std)]
 
+// The mechanism. Host tests leave out what needs the assembly.
 #[cfg(not(test))]
 mod asm;
 mod blocks;
 #[cfg(not(test))]
+mod callback;
+#[cfg(not(test))]
 mod current;
 mod grow;
-#[cfg(all(feature = "hosted", not(test)))]
-pub mod hosted;
 mod platform;
 mod segment;
 #[cfg(not(test))]
 mod service;
 mod settings;
-#[cfg(not(test))]
-mod splitstack;
 mod stack;
-pub mod stackmap;
 mod statistics;
 mod stress;
 mod tcb;
+
+// What builds on it.
+#[cfg(all(feature = "hosted", not(test)))]
+pub mod hosted;
+#[cfg(not(test))]
+mod libgcc;
+pub mod stackmap;
 #[cfg(test)]
 mod tests;
 pub mod walk;
@@ -72,10 +91,11 @@ pub use {
     tcb::Tcb,
 };
 
-/// What [`install!`] expands to. Not for direct use.
+/// What [`install!`] expands to, and what Stacklet's own crates share. Not for other use.
 #[doc(hidden)]
 #[cfg(not(test))]
 pub mod __private {
+    pub use crate::callback::{Callback, call_back, hand_over};
     pub use crate::service::{Request, serve};
 }
 

@@ -8,9 +8,11 @@ use crate::blocks::BlockRef;
 
 pub(crate) const HEADER: usize = size_of::<Segment>();
 
-/// The canary of an ordinary heap segment. Stress segments have longer ones.
-pub(crate) const CANARY_BYTES: usize = 16;
-const CANARY: u8 = 0xCA;
+/// Unchecked code that needs more than it was given writes below its segment, into whatever the heap
+/// has there. A pattern at the segment's base, the tripwire, shows that afterwards. This is its size
+/// in an ordinary heap segment. Stress segments have longer ones.
+pub(crate) const TRIPWIRE_BYTES: usize = 16;
+const TRIPWIRE: u8 = 0xCA;
 
 /// The header at the top of a segment. Frames start right below it, so its address is also the
 /// segment's initial stack pointer, and code that overruns a segment does not hit its own header.
@@ -19,26 +21,28 @@ pub(crate) struct Segment {
     pub prev: Option<SegmentRef>,
     /// The segment in use after this one, or the spare if this is the current one.
     pub next: Cell<Option<SegmentRef>>,
-    /// The [`room`](Self::room) of `next`, or 0 to send the next split down the slow path. This
-    /// spares `__morestack` a test for null.
+    /// The [`room`](SegmentRef::room) of `next`, or 0 to send the next split down the slow path.
+    /// One comparison with it tells `__morestack` both that there is a spare and that the call fits.
     pub spare_room: Cell<usize>,
     pub limit: Cell<usize>,
     /// The `rbp` of the `__morestack` call that entered: the lowest live address in `prev`.
     pub entered_from: Cell<usize>,
     /// The alloca blocks of frames on this segment, newest first.
     pub blocks: Cell<Option<BlockRef>>,
-    /// The first segment of the chain. A thread has one chain, and one more for each coroutine.
+    /// The first segment of the *chain*: the list that this segment is in. A thread has one chain,
+    /// and each coroutine has its own.
     pub first: SegmentRef,
     pub base: usize,
     /// The size of this segment and all before it.
     pub total: usize,
     /// How many segments those are.
     pub count: u32,
-    /// How many bytes from `base` up hold the canary.
-    pub canary: u8,
-    /// Sends the return from this segment down the slow path.
-    pub tidy: Cell<bool>,
-    /// How many small allocas have not fitted.
+    /// How many bytes from `base` up hold the tripwire.
+    pub tripwire: u8,
+    /// Set if leaving this segment needs Rust: it has alloca blocks to free, there would be too many
+    /// spares, or the thread is being observed or stressed.
+    pub slow_return: Cell<bool>,
+    /// How many small allocas have not fitted. See `Stack::note_alloca_miss`.
     pub alloca_misses: Cell<u8>,
 }
 
@@ -57,38 +61,38 @@ impl Deref for SegmentRef {
 }
 
 impl SegmentRef {
-    /// Makes a segment of the `bytes` at `base`, with `reserve` bytes between canary and limit.
+    /// Makes a segment of the `bytes` at `base`, with `reserve` bytes between tripwire and limit.
     /// It points back to `prev`, but `prev` does not yet point to it.
     ///
     /// # Safety
     ///
     /// The memory is the caller's to give, ends at a multiple of 16, and holds at least the
-    /// canary, the reserve and the header.
+    /// tripwire, the reserve and the header.
     pub unsafe fn create(
         base: usize,
         bytes: usize,
-        canary: usize,
+        tripwire: usize,
         reserve: usize,
         prev: Option<SegmentRef>,
     ) -> Self {
         let header = (base + bytes - HEADER) as *mut Segment;
-        // SAFETY: the header and the canary lie within the caller's memory.
+        // SAFETY: the header and the tripwire lie within the caller's memory.
         unsafe {
             let this = Self(NonNull::new_unchecked(header));
-            (base as *mut u8).write_bytes(CANARY, canary);
+            (base as *mut u8).write_bytes(TRIPWIRE, tripwire);
             header.write(Segment {
                 prev,
                 next: Cell::new(None),
                 spare_room: Cell::new(0),
-                limit: Cell::new(base + canary + reserve),
+                limit: Cell::new(base + tripwire + reserve),
                 entered_from: Cell::new(0),
                 blocks: Cell::new(None),
                 first: prev.map_or(this, |prev| prev.first),
                 base,
                 total: bytes + prev.map_or(0, |prev| prev.total),
                 count: prev.map_or(0, |prev| prev.count) + 1,
-                canary: canary as u8,
-                tidy: Cell::new(false),
+                tripwire: tripwire as u8,
+                slow_return: Cell::new(false),
                 alloca_misses: Cell::new(0),
             });
             this
@@ -122,11 +126,11 @@ impl SegmentRef {
         (self.base..=self.top()).contains(&sp)
     }
 
-    pub fn is_canary_intact(self) -> bool {
+    pub fn is_tripwire_intact(self) -> bool {
         // SAFETY: `create` wrote these bytes, and the segment is live.
-        let canary =
-            unsafe { core::slice::from_raw_parts(self.base as *const u8, self.canary.into()) };
-        canary.iter().all(|&byte| byte == CANARY)
+        let tripwire =
+            unsafe { core::slice::from_raw_parts(self.base as *const u8, self.tripwire.into()) };
+        tripwire.iter().all(|&byte| byte == TRIPWIRE)
     }
 
     /// This segment and those before it, back to the first.

@@ -9,6 +9,7 @@ use crate::statistics::SEGMENTS_LIVE;
 use crate::{Cause, Event, Overflow, Platform, Settings, Site};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
 pub(crate) enum Mode {
     Grow,
     Stress,
@@ -31,7 +32,7 @@ pub struct Stack {
     pub(crate) max_segment: Cell<u32>,
     extra_reserve: Cell<u32>,
     pub(crate) mode: Cell<Mode>,
-    /// Kept for `__splitstack_block_signals`, which has nothing else to do.
+    /// A byte lent to `libgcc/`. The mechanism never reads it.
     pub(crate) signals_unblocked: Cell<bool>,
 }
 
@@ -109,11 +110,12 @@ impl Stack {
         &self,
         base: usize,
         bytes: usize,
-        canary: usize,
+        tripwire: usize,
     ) -> SegmentRef {
         // SAFETY: the caller's promise is the same.
-        let first = unsafe { SegmentRef::create(base, bytes, canary, self.reserve(), None) };
+        let first = unsafe { SegmentRef::create(base, bytes, tripwire, self.reserve(), None) };
         if self.mode.get() == Mode::Stress {
+            // With the limit at the very top, the first checked call splits too.
             first.limit.set(first.top());
         }
         first
@@ -199,7 +201,8 @@ impl Stack {
     pub unsafe fn release<P: Platform>(&self) -> usize {
         let running = self.current().first;
         let own = self.first.get().unwrap_or(running);
-        // A coroutine's first segment may lie in one of the thread's frames, so it goes first.
+        // A coroutine's first segment may be an array in one of the thread's frames. Its header would
+        // be in freed memory if the thread's own chain went first.
         if running != own {
             self.empty_chain::<P>(running);
         }
@@ -216,7 +219,8 @@ impl Stack {
         crate::reserve() + self.extra_reserve.get() as usize
     }
 
-    /// What counts against the budget. Spares do not: they are only a cache.
+    /// What counts against the budget. Spares do not, or whether a call overflows would depend on
+    /// how deep the thread had been before.
     pub(crate) fn bytes_in_use(&self) -> usize {
         self.current().total + self.block_bytes.get()
     }
@@ -260,7 +264,7 @@ impl Stack {
     /// Frees a heap segment that nothing points to any more.
     pub(crate) fn free_segment<P: Platform>(&self, segment: SegmentRef) {
         self.free_blocks_below::<P>(segment, usize::MAX);
-        self.verify_canary::<P>(segment, Site::default());
+        self.verify_tripwire::<P>(segment, Site::default());
         let bytes = segment.bytes();
         // SAFETY: a heap segment is exactly one allocation, and the caller has unlinked it.
         unsafe { P::release(NonNull::new_unchecked(segment.base as *mut u8), bytes) };
@@ -268,8 +272,8 @@ impl Stack {
         observe::<P>(self, Event::Release { bytes });
     }
 
-    pub(crate) fn verify_canary<P: Platform>(&self, segment: SegmentRef, site: Site) {
-        if !segment.is_canary_intact() {
+    pub(crate) fn verify_tripwire<P: Platform>(&self, segment: SegmentRef, site: Site) {
+        if !segment.is_tripwire_intact() {
             self.overflow::<P>(Cause::Overrun, 0, site);
         }
     }

@@ -1,5 +1,8 @@
-//! Segments for stress runs: poisoned, with no byte to spare, and with a limit that sends the next
-//! call to another.
+//! Segments for stress runs.
+//!
+//! In an ordinary run few calls split, and most segments have bytes to spare, so a register that a
+//! split loses or a frame that outgrows its check goes unnoticed. Under stress each call gets a
+//! segment of its own: poisoned, an exact fit, and with a limit that sends the next call to another.
 
 use crate::grow::{ARGUMENT_ALIGN, Split};
 use crate::segment::{HEADER, SegmentRef};
@@ -24,12 +27,12 @@ impl Stack {
 
         let entry = entry_sp(base + bytes - HEADER, split);
         let under_entry = frame + self.reserve();
-        // Whatever rounding left over joins the canary, so that it starts right below the reserve.
-        let canary = entry - under_entry - base;
-        // SAFETY: the memory is new, and `bytes` covers canary, reserve and header.
+        // Whatever rounding left over joins the tripwire, so that it starts right below the reserve.
+        let tripwire = entry - under_entry - base;
+        // SAFETY: the memory is new, and `bytes` covers tripwire, reserve and header.
         let segment = unsafe {
             (base as *mut u8).write_bytes(POISON, bytes);
-            SegmentRef::create(base, bytes, canary, self.reserve(), Some(self.current()))
+            SegmentRef::create(base, bytes, tripwire, self.reserve(), Some(self.current()))
         };
         if !split.wants_room {
             segment.limit.set(entry - 1);

@@ -1,4 +1,4 @@
-//! The thread control block, whose layout the compilers fix.
+//! The TCB, whose layout the compilers fix.
 
 use core::cell::Cell;
 use core::mem::offset_of;

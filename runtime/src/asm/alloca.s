@@ -1,34 +1,32 @@
 // Allocas that do not fit. blocks.rs says how they are freed.
 
-// A C call, often from inside the reserve. The caller has an rbp frame, as any with an alloca has.
-stacklet_function __morestack_allocate_stack_space
+// NAME(bytes) -> the block's contents. A C call, often from inside the reserve. The caller has an
+// rbp frame, as any with an alloca has.
+.macro block_allocator name, is_array
+stacklet_function \name
     stacklet_frame
-    request {allocate_block}, rdi, 0
-    // The service may have raised it.
+    request {allocate_block}, rdi, \is_array
+    // The service may have raised the segment's limit: see note_alloca_miss in grow.rs.
     load_current rax
     use_limit rax
     mov rax, [rbp - 16]
     stacklet_leave
     ret
-stacklet_end __morestack_allocate_stack_space
+stacklet_end \name
+.endm
 
-// The same for a variable-length array. It first frees the one from this call site's last turn.
-stacklet_function __stacklet_allocate_array
-    stacklet_frame
-    request {allocate_block}, rdi, 1
-    load_current rax
-    use_limit rax
-    mov rax, [rbp - 16]
-    stacklet_leave
-    ret
-stacklet_end __stacklet_allocate_array
+block_allocator __morestack_allocate_stack_space, 0
+// For a variable-length array. It first frees the block from this call site's last turn, or an
+// array in a loop would take one more block on every turn.
+block_allocator __stacklet_allocate_array, 1
 
 // A frame that owns blocks returns to here, with its results in registers. The service writes the
 // real return address back into the slot that it was taken from.
 .pushsection .text.stacklet.__stacklet_release_blocks, "ax", @progbits
     .cfi_startproc
     stacklet_personality
-    // Unwinders look up the byte before a return address, and need each frame to have a size.
+    // An unwinder looks up the byte before a return address, so the nop must be there to be found.
+    // It also tells frames apart by their addresses, so this one claims 8 bytes that it lacks.
     .cfi_def_cfa rsp, 8
     .cfi_val_offset rsp, -8
     .cfi_offset rip, -16
@@ -92,7 +90,7 @@ stacklet_function __stacklet_with_buffer
     ret
     .cfi_restore_state
 .Lbuffer_on_heap:
-    // The runtime's own routine keeps rsi and rdx.
+    // Unlike a compiled function, this routine keeps rsi and rdx, so nothing need be saved.
     xchg rdi, rsi
     call __morestack_allocate_stack_space
     mov rdi, rsi

@@ -1,104 +1,72 @@
 //! The unchecked half of the runtime: all that runs on a thread's stack when it has no room.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `morestack.s` | a split, and the return from it |
+//! | `service.s` | the way to the system stack, and to Rust |
+//! | `alloca.s` | allocas that do not fit |
+//! | `unchecked.s` | the ways into unchecked code |
+//! | `jumps.s` | the end of a `longjmp` |
+//! | `variables.s` | what the link step reads and fills |
+//! | `shared.s`, `tcb.s`, `macros.rs` | the macros that those are written with |
 
-use core::arch::global_asm;
+mod macros;
+
 use core::mem::offset_of;
 use core::sync::atomic::AtomicUsize;
 
+use crate::Stack;
 use crate::blocks::Block;
+use crate::callback::Callback;
 use crate::segment::Segment;
 use crate::service::Kind;
-use crate::splitstack::{self, Context};
-use crate::{Stack, Tcb};
 
-/// Assembler macros for code that switches stacks, as a template string for `global_asm!`.
-///
-/// - `stacklet_function NAME` and `stacklet_end NAME` enclose a global function that the link step
-///   proves but never rewrites. Inside, `stacklet_frame` and `stacklet_leave` push and pop an
-///   `rbp` frame, with its unwind information.
-/// - `stacklet_switch BYTES`: the next instruction puts `rsp` on a stack where unchecked code may
-///   use `BYTES`. 0 stands for a stack pointer above the limit in force.
-/// - `stacklet_entry BYTES`: the hardware or a loader enters here, with `BYTES` of stack.
-/// - `stacklet_resume`: the code from here on resumes another context.
-#[macro_export]
-macro_rules! asm_macros {
+/// Defines the assembler macros that find the running thread's `Stack`.
+#[cfg(not(feature = "hosted"))]
+macro_rules! stack_access {
     () => {
-        r#"
-        .ifndef .Lstacklet_macros
-        .set .Lstacklet_macros, 1
-        .macro stacklet_function name
-            .pushsection .text.stacklet.\name, "ax", @progbits
-            .p2align 4
-            .globl \name
-            .type \name, @function
-            \name:
-            .cfi_startproc
-        .endm
-        .macro stacklet_end name
-            .cfi_endproc
-            .size \name, . - \name
-            .popsection
-        .endm
-        .macro stacklet_frame
-            push rbp
-            .cfi_def_cfa_offset 16
-            .cfi_offset rbp, -16
-            mov rbp, rsp
-            .cfi_def_cfa_register rbp
-        .endm
-        .macro stacklet_leave
-            leave
-            .cfi_def_cfa rsp, 8
-            .cfi_restore rbp
-        .endm
-        .macro stacklet_note kind, bytes
-            .Lstacklet_note\@:
-            .pushsection .stacklet.proof, "", @progbits
-            .quad \kind, .Lstacklet_note\@, \bytes
-            .popsection
-        .endm
-        .macro stacklet_switch bytes
-            stacklet_note 1, \bytes
-        .endm
-        .macro stacklet_entry bytes
-            stacklet_note 2, \bytes
-        .endm
-        .macro stacklet_resume
-            stacklet_note 3, 0
-        .endm
-        .endif
-        "#
+        include_str!("../asm/tcb.s")
     };
 }
+#[cfg(feature = "hosted")]
+pub(crate) use crate::hosted::stack_access;
+#[cfg(not(feature = "hosted"))]
+pub(crate) use stack_access;
 
-global_asm!(
-    asm_macros!(),
-    include_str!("common.s"),
-    include_str!("morestack.s"),
-    include_str!("unchecked.s"),
-    include_str!("alloca.s"),
-    include_str!("contexts.s"),
-    include_str!("service.s"),
-    hosted = const cfg!(feature = "hosted") as u8,
-    tcb_limit = const crate::tcb::LIMIT,
-    tcb_stack = const offset_of!(Tcb, stack),
-    stack_bytes = const size_of::<Stack>(),
-    stack_current = const offset_of!(Stack, current),
+/// `global_asm!` for files of the runtime: each of them may use the macros of `shared.s`. Its
+/// caller is in a folder beside this one, or in this one.
+macro_rules! runtime_asm {
+    ($($file:literal),+; $($operands:tt)*) => {
+        core::arch::global_asm!(
+            $crate::asm_macros!(),
+            // Link-time optimisation joins all assembly, and a macro may be defined only once.
+            ".ifndef .Lstacklet_tcb_stack",
+            ".set .Lstacklet_tcb_stack, {tcb_stack}",
+            $crate::asm::stack_access!(),
+            include_str!("../asm/shared.s"),
+            ".endif",
+            $(include_str!($file),)+
+            tcb_limit = const $crate::tcb::LIMIT,
+            tcb_stack = const core::mem::offset_of!($crate::Tcb, stack),
+            stack_current = const core::mem::offset_of!($crate::Stack, current),
+            limit = const core::mem::offset_of!($crate::segment::Segment, limit),
+            $($operands)*
+        );
+    };
+}
+pub(crate) use runtime_asm;
+
+runtime_asm!(
+    "variables.s", "morestack.s", "unchecked.s", "alloca.s", "jumps.s", "service.s";
     stack_splits = const offset_of!(Stack, splits),
     prev = const offset_of!(Segment, prev),
     next = const offset_of!(Segment, next),
     spare_room = const offset_of!(Segment, spare_room),
-    limit = const offset_of!(Segment, limit),
     entered_from = const offset_of!(Segment, entered_from),
     blocks = const offset_of!(Segment, blocks),
-    first = const offset_of!(Segment, first),
     base = const offset_of!(Segment, base),
-    tidy = const offset_of!(Segment, tidy),
+    slow_return = const offset_of!(Segment, slow_return),
     block_serial = const offset_of!(Block, serial),
-    context_current = const offset_of!(Context, current),
-    context_first = const offset_of!(Context, first),
-    context_sp = const offset_of!(Context, sp),
-    context_signals = const offset_of!(Context, signals_unblocked),
-    stack_signals = const offset_of!(Stack, signals_unblocked),
     argument_align = const crate::grow::ARGUMENT_ALIGN,
     grow = const Kind::Grow as usize,
     shrink = const Kind::Shrink as usize,
@@ -106,11 +74,12 @@ global_asm!(
     release_blocks = const Kind::ReleaseBlocks as usize,
     rewind_blocks = const Kind::RewindBlocks as usize,
     resume = const Kind::Resume as usize,
-    find = sym splitstack::find,
 );
 
-/// A closure, as the assembly calls it: with its data and one more word.
-pub(crate) type Callback = unsafe extern "C" fn(*mut (), *mut u8);
+crate::routines_that_call_back! {
+    pub(crate) fn __stacklet_ensure(data: *mut (), bytes: usize, callback: Callback);
+    pub(crate) fn __stacklet_with_buffer(data: *mut (), bytes: usize, callback: Callback<*mut u8>);
+}
 
 unsafe extern "C" {
     /// Serves the runtime's request. See [`Platform::on_system_stack`](crate::Platform).
@@ -118,9 +87,6 @@ unsafe extern "C" {
     pub fn service();
 
     pub(crate) fn __stacklet_request(a: usize, b: usize, kind: Kind) -> usize;
-    pub(crate) fn __stacklet_ensure(data: *mut (), bytes: usize, callback: Callback);
-    pub(crate) fn __stacklet_with_buffer(data: *mut (), bytes: usize, callback: Callback);
-    pub(crate) safe fn __stacklet_stack_address() -> *const ();
 
     pub(crate) safe static __stacklet_large_stack: AtomicUsize;
     pub(crate) safe static __stacklet_argument_bytes: AtomicUsize;
@@ -141,7 +107,7 @@ pub fn reserve() -> usize {
 }
 
 /// Whether a thread that was interrupted at `pc` may be between two segments. Its spares must then
-/// be left alone.
+/// be left alone: it may have chosen one already, and would go on in freed memory.
 pub fn is_switching(pc: usize) -> bool {
     (&raw const __morestack as usize..&raw const __morestack_end as usize).contains(&pc)
 }
@@ -152,8 +118,10 @@ pub(crate) fn release_blocks_address() -> usize {
     &raw const __stacklet_release_blocks as usize
 }
 
-/// Whether the split at `pc`, in a function that returns to `caller`, needs real room even under
-/// stress. `ensure` promises it. And a loop of tail calls would pile up segments without it.
+/// Whether the split at `pc`, in a function that returns to `caller`, must leave room for further
+/// calls even under stress, where every call splits again. `ensure` has promised that room. And a
+/// function that returns straight to `__morestack` was reached by a tail call: a loop of those never
+/// returns, so it would take one more segment on every turn.
 #[inline]
 pub(crate) fn wants_room(pc: usize, caller: usize) -> bool {
     pc == &raw const __stacklet_ensure_return as usize

@@ -23,8 +23,9 @@
 // functions find their arguments at rbp + 24. Nothing here masks interrupts: they have stacks of
 // their own, and leave the spares of a thread alone while it is between these labels.
 
-// Points rsp below the address in r11, and copies the arguments there. Their size is at [rbp - 8],
-// and their address stays the same modulo 64. Clobbers r10 and r11.
+// Points rsp below the address in r11, and copies the arguments there. Their size is at [rbp - 8].
+// Their address stays the same modulo 64, or an aligned load of a vector among them would fault.
+// Clobbers r10 and r11.
 .macro copy_arguments
     sub r11, [rbp - 8]
     lea r10, [rbp + 24]
@@ -42,7 +43,8 @@
     jae .Lword\@
 .endm
 
-// An rbp frame whose unwind information skips f, which has no frame yet.
+// An rbp frame whose unwind information leads straight to f's caller. f has only run its check, and
+// an unwinder that stopped there would show f twice, or look for its destructors twice.
 .macro split_frame
     push rbp
     .cfi_def_cfa_offset 24
@@ -76,15 +78,16 @@ stacklet_function __morestack
     stacklet_switch 0
     mov rsp, r11
 .Lcall_body:
-    // gdb lets frames run against address order only under a symbol of exactly this name.
+    // gdb ends a backtrace as corrupt where a caller's frame lies below its callee's, unless the
+    // function is named __morestack. So this call must stay under that symbol.
     mov r10, [rbp + 8]
     inc r10
     call r10
     .globl __morestack_return
 __morestack_return:
     load_current r10
-    cmp byte ptr [r10 + {tidy}], 0
-    jne .Ltidy
+    cmp byte ptr [r10 + {slow_return}], 0
+    jne .Lslow_return
     mov r10, [r10 + {prev}]
     store_current r10
 .Lleave:
@@ -101,8 +104,8 @@ __morestack_return:
     load_current r11
     jmp .Lenter
 
-.Ltidy:
-    // The segment may be freed, so step off it first.
+.Lslow_return:
+    // The service may free the segment that rsp is on, and the request with it. Step off it first.
     mov rsp, rbp
     request {shrink}, 0, 0
     load_current r10

@@ -1,34 +1,45 @@
-// The bridge from a thread's registers to Rust.
+// The way to the system stack, and to Rust.
+//
+// A thread that needs a segment has only its reserve left, and an allocator does not fit there. So
+// it pushes a Request (service.rs), and the rest happens on a stack that has room:
+//
+//            the thread's stack                      the system stack
+//          | ...                  |                | what the platform keeps |
+//          | return address       | \              | return to the platform  |
+//   rbp -> | saved rbp            | |              | saved rbp               |
+//          | b                    | | Request      | rax rcx rdx rsi rdi     |
+//          | a, then the answer   | |              | r8 r9                   |
+//   r10 -> | kind                 | /              | vector registers        |
+//          | return to `request`  |         rsp -> | frames of Rust: serve   |
+//          | the platform's frame |                | ...                     |
+//
+//   Step                        Is given                   Must keep
+//   `request` (shared.s)        a fresh rbp frame          all but r10, r11 and the flags
+//   Platform::on_system_stack   r10 = the Request          the same; it moves rsp and the limit
+//   __stacklet_service          r10, and r11 = the Stack   the same
+//   __stacklet_serve            rdi = r10, rsi = r11       only what any C function keeps
+//
+// The thread is in the midst of a call or a return, so any register but r10 and r11 may hold an
+// argument or a result. Compiled Rust would overwrite those that a C function need not keep.
+// __stacklet_service saves just these, here where there is room: the vector registers alone take
+// several times a reserve.
 
 // x87, SSE, AVX and AVX-512 state. XSAVE leaves out what the system has not enabled.
 .set .Lvector_mask, 0xe7
 .set .Lvector_bytes, 2688
-.set .Lxsave_header, 512
 
-// Called on the system stack, with a Request in r10 and the thread's Stack in r11. The thread is
-// in the midst of passing arguments or results, so every other register is kept, at full width.
 stacklet_function __stacklet_service
     stacklet_frame
     .irp register, rax, rcx, rdx, rsi, rdi, r8, r9
         push \register
     .endr
-    sub rsp, .Lvector_bytes
-    and rsp, -64
-    // XRSTOR faults on stray bits in the header, and XSAVE writes only part of it.
-    .irp offset, 0, 8, 16, 24, 32, 40, 48, 56
-        mov qword ptr [rsp + .Lxsave_header + \offset], 0
-    .endr
-    mov eax, offset .Lvector_mask
-    xor edx, edx
-    xsave64 [rsp]
+    stacklet_save_vectors .Lvector_mask, .Lvector_bytes
 
     mov rdi, r10
     mov rsi, r11
     call __stacklet_serve
 
-    mov eax, offset .Lvector_mask
-    xor edx, edx
-    xrstor64 [rsp]
+    stacklet_restore_vectors .Lvector_mask
     lea rsp, [rbp - 7 * 8]
     .irp register, r9, r8, rdi, rsi, rdx, rcx, rax
         pop \register

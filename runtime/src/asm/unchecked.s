@@ -1,4 +1,5 @@
-// The ways into code that has no checks and no known bound: it gets the large stack.
+// The ways into code that has no checks and no known bound. It would run off a small segment
+// unnoticed, so it gets the *large stack*: 64 KiB in one piece, unless the program sets another size.
 
 // Called as __morestack is, by a prologue or a thunk whose body calls such code.
 stacklet_function __morestack_non_split
@@ -14,8 +15,9 @@ stacklet_function __morestack_non_split
     .cfi_adjust_cfa_offset -8
     jbe __morestack
 
-    // There is room. A plain jump to the body would leave gcc's variadic functions without their
-    // rbp, so this does all that __morestack does but change segments.
+    // There is room. But gcc's variadic functions look for their arguments at rbp + 24 whenever
+    // the prologue has made this call, so a plain jump to the body would have them read garbage.
+    // This does all that __morestack does but change segments.
     split_frame
     push r11
     mov r11, rsp
@@ -37,8 +39,8 @@ stacklet_function __fnptr_morestack
     jbe .Lfnptr_split
     jmp r11
 .Lfnptr_split:
-    // The target must ride through __morestack, and no register is free. But of rax only al is an
-    // argument, and an address fits the other 56 bits.
+    // __morestack overwrites r11, which holds the target, and any other register may hold an
+    // argument. But of rax only al does, and an address fits the other 56 bits.
     shl r11, 8
     movzx eax, al
     or rax, r11

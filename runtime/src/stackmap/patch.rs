@@ -21,7 +21,7 @@ const JUMP_TO_ITSELF: [u8; 2] = [0xeb, 0xfe];
 /// C passes this many integers in registers.
 const MOST_ARGUMENTS: usize = 6;
 
-/// Finishes the work of an invalidated activation, from its live values, and gives its result.
+/// Finishes the work of an invalidated frame, from its live values, and gives its result.
 pub type Fallback = extern "C" fn(&Values<'_>) -> u64;
 
 /// What to put at a point.
@@ -34,7 +34,7 @@ pub enum Patch<'a> {
     Call(*const ()),
     /// Machine code, padded with no-ops: in front at a patch point, behind in a shadow.
     Code(&'a [u8]),
-    /// In a stack map's shadow: an activation that gets here goes no further, and its function
+    /// In a stack map's shadow: a call that gets here goes no further, and its function
     /// returns what the fallback does, in `rax` and `xmm0`. It takes 5 bytes.
     Invalidate(Fallback),
 }

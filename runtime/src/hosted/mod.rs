@@ -13,11 +13,31 @@
 //!
 //! The functions that change a stack must not be interrupted by a handler.
 
-use core::arch::asm;
+use core::arch::{asm, global_asm};
 use core::ptr::NonNull;
 
-use crate::segment::{CANARY_BYTES, HEADER, SegmentRef};
-use crate::{Platform, Settings, Site, Stack, asm};
+use crate::segment::{HEADER, SegmentRef, TRIPWIRE_BYTES};
+use crate::{Platform, Settings, Site, Stack};
+
+/// Defines the assembler macros that find the running thread's `Stack`.
+macro_rules! stack_access {
+    () => {
+        include_str!("../hosted/tls.s")
+    };
+}
+pub(crate) use stack_access;
+
+// Stable Rust has no thread-local variables without `std`.
+global_asm!(
+    r#".pushsection .tbss.__stacklet_stack, "awT", @nobits"#,
+    ".p2align 3",
+    ".globl __stacklet_stack",
+    ".type __stacklet_stack, @tls_object",
+    ".size __stacklet_stack, {bytes}",
+    "__stacklet_stack: .zero {bytes}",
+    ".popsection",
+    bytes = const size_of::<Stack>(),
+);
 
 /// Room for the header of a thread's first segment.
 #[repr(C, align(16))]
@@ -32,8 +52,17 @@ struct Interrupted<T> {
 }
 
 fn stack() -> &'static Stack {
-    // SAFETY: callers use it at once, on the thread that it belongs to.
-    unsafe { &*asm::__stacklet_stack_address().cast() }
+    let stack: *const Stack;
+    // SAFETY: it is the variable above, and the reference cannot leave its thread.
+    unsafe {
+        asm!(
+            "mov {0}, fs:[0]",
+            "lea {0}, [{0} + __stacklet_stack@tpoff]",
+            out(reg) stack,
+            options(nostack, pure, readonly),
+        );
+        &*stack
+    }
 }
 
 fn limit() -> usize {
@@ -107,7 +136,7 @@ pub unsafe fn enter_branch<P: Platform, T>(bytes: usize, sp: usize, note: T) -> 
     let base = stack.allocate_segment::<P>(bytes)?;
     // SAFETY: the memory is new, and large enough for all that is put in it.
     unsafe {
-        let branch = SegmentRef::create(base, bytes, CANARY_BYTES, stack.reserve(), Some(from));
+        let branch = SegmentRef::create(base, bytes, TRIPWIRE_BYTES, stack.reserve(), Some(from));
         branch.entered_from.set(sp);
         let limit = limit();
         interrupted(branch).write(Interrupted {
@@ -198,7 +227,7 @@ pub unsafe fn restore_return_address(slot: usize) {
                 (slot as *mut usize).write(return_address.get());
             }
             // An alloca in one of the frame's destructors will look like the first of a new
-            // activation. It must not take this block for the remains of an old one.
+            // call. It must not take this block for the remains of an old one.
             (*block.0.as_ptr()).slot += 1;
         }
     }
