@@ -29,9 +29,9 @@ pub unsafe trait Platform {
     /// pointing at the thread's [`Stack`] and `r10` as it came, and then returns.
     ///
     /// It keeps every other register, and the runtime keeps them too. It runs in the reserve, so
-    /// it pushes little before it switches. The service needs 3 KiB and what this trait's methods
-    /// use, and must not be preempted by anything that touches this thread's stack. If the runtime
-    /// is compiled with checks, the limit in force must be the system stack's.
+    /// it pushes little before it switches. The service needs 3 KiB (less without SSE) and what this
+    /// trait's methods use, and must not be preempted by anything that touches this thread's stack.
+    /// If the runtime is compiled with checks, the limit in force must be the system stack's.
     ///
     /// # Safety
     ///

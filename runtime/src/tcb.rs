@@ -5,7 +5,8 @@ use core::mem::offset_of;
 
 use crate::Stack;
 
-/// What the `%fs` base points to while a thread runs.
+/// What the `%fs` base points to while a thread runs, unless [`tcb_at_gs!`](crate::tcb_at_gs) has
+/// moved it.
 ///
 /// Compiled code expects three words at fixed offsets. The gaps between them hold the [`Stack`]
 /// and 32 bytes, `T`, for the platform. A thread's `__thread` variables lie just below.
@@ -50,4 +51,22 @@ impl<T> Tcb<T> {
         self.canary.set(canary);
         self.limit.set(self.stack.limit());
     }
+}
+
+/// Puts the running thread's [`Tcb`] at this offset from the `%gs` base, for a kernel whose `%fs`
+/// belongs to user programs.
+///
+/// Compilers can only check against `%fs:0x70`, so the link step has to move their checks. The
+/// runtime reaches the [`Stack`] and the limit in the same way, by single instructions with a fixed
+/// offset from `%fs`, and is moved with them. So this only defines the symbol that the link step
+/// looks for, `__stacklet_gs_offset`.
+#[macro_export]
+macro_rules! tcb_at_gs {
+    ($offset:expr) => {
+        ::core::arch::global_asm!(
+            ".globl __stacklet_gs_offset",
+            ".set __stacklet_gs_offset, {}",
+            const $offset,
+        );
+    };
 }

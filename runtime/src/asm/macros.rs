@@ -11,7 +11,8 @@
 /// - `stacklet_resume`: the code from here on resumes another thread or coroutine.
 /// - `stacklet_save_vectors MASK, BYTES` lowers `rsp` by `BYTES`, aligns it to 64, and saves there
 ///   the vector registers that XSAVE's `MASK` names. `stacklet_restore_vectors MASK` loads them
-///   from `rsp`. Both clobber `rax` and `rdx`, and belong inside an `rbp` frame.
+///   from `rsp`. Both clobber `rax`, `rcx` and `rdx`, belong inside an `rbp` frame, and are only for
+///   a target with SSE. Where XSAVE is not enabled they use FXSAVE, which has the same layout.
 #[macro_export]
 macro_rules! asm_macros {
     () => {
@@ -59,6 +60,18 @@ macro_rules! asm_macros {
             stacklet_note 3, 0
         .endm
         .macro stacklet_save_vectors mask, bytes
+        .Lstacklet_ask\@:
+            cmp byte ptr [rip + __stacklet_has_xsave], 0
+            jg .Lstacklet_xsave\@
+            jl .Lstacklet_fxsave\@
+            call __stacklet_ask_for_xsave
+            jmp .Lstacklet_ask\@
+        .Lstacklet_fxsave\@:
+            sub rsp, \bytes
+            and rsp, -64
+            fxsave64 [rsp]
+            jmp .Lstacklet_saved\@
+        .Lstacklet_xsave\@:
             sub rsp, \bytes
             and rsp, -64
             // XRSTOR faults on stray bits in the area's header, and XSAVE writes only part of it.
@@ -68,11 +81,18 @@ macro_rules! asm_macros {
             mov eax, offset \mask
             xor edx, edx
             xsave64 [rsp]
+        .Lstacklet_saved\@:
         .endm
         .macro stacklet_restore_vectors mask
+            cmp byte ptr [rip + __stacklet_has_xsave], 0
+            jg .Lstacklet_xrstor\@
+            fxrstor64 [rsp]
+            jmp .Lstacklet_restored\@
+        .Lstacklet_xrstor\@:
             mov eax, offset \mask
             xor edx, edx
             xrstor64 [rsp]
+        .Lstacklet_restored\@:
         .endm
         .endif
         "#

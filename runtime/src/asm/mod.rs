@@ -7,6 +7,7 @@
 //! | `alloca.s` | allocas that do not fit |
 //! | `unchecked.s` | the ways into unchecked code |
 //! | `jumps.s` | the end of a `longjmp` |
+//! | `vectors.s` | the choice between XSAVE and FXSAVE |
 //! | `variables.s` | what the link step reads and fills |
 //! | `shared.s`, `tcb.s`, `macros.rs` | the macros that those are written with |
 
@@ -58,6 +59,7 @@ pub(crate) use runtime_asm;
 
 runtime_asm!(
     "variables.s", "morestack.s", "unchecked.s", "alloca.s", "jumps.s", "service.s";
+    has_vectors = const cfg!(all(target_feature = "sse", not(feature = "no-vectors"))) as u8,
     stack_splits = const offset_of!(Stack, splits),
     prev = const offset_of!(Segment, prev),
     next = const offset_of!(Segment, next),
@@ -75,6 +77,9 @@ runtime_asm!(
     rewind_blocks = const Kind::RewindBlocks as usize,
     resume = const Kind::Resume as usize,
 );
+
+#[cfg(all(target_feature = "sse", not(feature = "no-vectors")))]
+core::arch::global_asm!(crate::asm_macros!(), include_str!("vectors.s"));
 
 crate::routines_that_call_back! {
     pub(crate) fn __stacklet_ensure(data: *mut (), bytes: usize, callback: Callback);

@@ -33,13 +33,21 @@ stacklet_function __stacklet_service
     .irp register, rax, rcx, rdx, rsi, rdi, r8, r9
         push \register
     .endr
+.if {has_vectors}
     stacklet_save_vectors .Lvector_mask, .Lvector_bytes
+.else
+    // Neither Rust nor the platform touches a vector register, and in such a kernel they hold the
+    // state of a user's program, or fault.
+    and rsp, -16
+.endif
 
     mov rdi, r10
     mov rsi, r11
     call __stacklet_serve
 
+.if {has_vectors}
     stacklet_restore_vectors .Lvector_mask
+.endif
     lea rsp, [rbp - 7 * 8]
     .irp register, r9, r8, rdi, rsi, rdx, rcx, rax
         pop \register
