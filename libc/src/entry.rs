@@ -64,6 +64,24 @@ pub mod frame {
     pub const SIZE: usize = SAVE_AREA + VECTORS_END as usize + 8;
 }
 
+/// Defines a function in assembly. It is weak, as the link makes all the library's functions, so
+/// that a program may bring its own. A naked function could not be.
+macro_rules! replaceable {
+    ($name:ident; $($line:expr),+; $($operands:tt)*) => {
+        core::arch::global_asm!(
+            concat!(".pushsection .text.", stringify!($name), r#", "ax", @progbits"#),
+            concat!(".weak ", stringify!($name)),
+            concat!(".type ", stringify!($name), ", @function"),
+            concat!(stringify!($name), ": .cfi_startproc"),
+            $($line,)+
+            ".cfi_endproc",
+            concat!(".size ", stringify!($name), ", . - ", stringify!($name)),
+            ".popsection",
+            $($operands)*
+        );
+    };
+}
+
 /// `variadic!(printf(1) => vprintf)` defines `printf`, which takes one named argument and passes it
 /// to `vprintf` with a `va_list` of the rest.
 ///
@@ -71,68 +89,69 @@ pub mod frame {
 /// functions do: nothing is copied on a split, and the arguments are read from the old segment.
 macro_rules! variadic {
     ($name:ident($named:tt) => $target:path) => {
-        #[unsafe(no_mangle)]
-        #[unsafe(naked)]
-        unsafe extern "C" fn $name() {
-            core::arch::naked_asm!(
-                ".cfi_startproc",
-                "cmp rsp, qword ptr fs:[0x70]",
-                "jb 3f",
-                "lea r11, [rsp + 8]",
-                "2: sub rsp, {size}",
-                ".cfi_adjust_cfa_offset {size}",
-                "mov [rsp + {save} + 8], rsi",
-                "mov [rsp + {save} + 16], rdx",
-                "mov [rsp + {save} + 24], rcx",
-                "mov [rsp + {save} + 32], r8",
-                "mov [rsp + {save} + 40], r9",
-                ".irp n, 0, 1, 2, 3, 4, 5, 6, 7",
-                r"movaps [rsp + {save} + {vectors} + 16 * \n], xmm\n",
-                ".endr",
-                "mov dword ptr [rsp + {next_integer}], {named} * 8",
-                "mov dword ptr [rsp + {next_vector}], {vectors}",
-                "mov [rsp + {stack}], r11",
-                "lea rax, [rsp + {save}]",
-                "mov [rsp + {registers}], rax",
-                concat!("mov ", variadic!(@register_after $named), ", rsp"),
-                "call {target}",
-                "add rsp, {size}",
-                ".cfi_adjust_cfa_offset -{size}",
-                "ret",
-                "3: mov r10d, {size} + 8",
-                "mov r11d, 0",
-                "call __morestack",
-                "ret",
-                "lea r11, [rbp + 24]",
-                "jmp 2b",
-                ".cfi_endproc",
-                named = const $named,
-                size = const $crate::entry::frame::SIZE,
-                save = const $crate::entry::frame::SAVE_AREA,
-                vectors = const $crate::entry::INTEGERS_END,
-                next_integer = const $crate::entry::frame::NEXT_INTEGER,
-                next_vector = const $crate::entry::frame::NEXT_VECTOR,
-                stack = const $crate::entry::frame::STACK,
-                registers = const $crate::entry::frame::REGISTERS,
-                target = sym $target,
-            )
+        replaceable! {
+            $name;
+            "cmp rsp, qword ptr fs:[0x70]",
+            "jb 3f",
+            "lea r11, [rsp + 8]",
+            "2: sub rsp, {size}",
+            ".cfi_adjust_cfa_offset {size}",
+            "mov [rsp + {save} + 8], rsi",
+            "mov [rsp + {save} + 16], rdx",
+            "mov [rsp + {save} + 24], rcx",
+            "mov [rsp + {save} + 32], r8",
+            "mov [rsp + {save} + 40], r9",
+            ".irp n, 0, 1, 2, 3, 4, 5, 6, 7",
+            r"movaps [rsp + {save} + {vectors} + 16 * \n], xmm\n",
+            ".endr",
+            "mov dword ptr [rsp + {next_integer}], {named} * 8",
+            "mov dword ptr [rsp + {next_vector}], {vectors}",
+            "mov [rsp + {stack}], r11",
+            "lea rax, [rsp + {save}]",
+            "mov [rsp + {registers}], rax",
+            concat!("mov ", variadic!(@register_after $named), ", rsp"),
+            "call {target}",
+            "add rsp, {size}",
+            ".cfi_adjust_cfa_offset -{size}",
+            "ret",
+            "3: mov r10d, {size} + 8",
+            "mov r11d, 0",
+            "call __morestack",
+            "ret",
+            "lea r11, [rbp + 24]",
+            "jmp 2b";
+            named = const $named,
+            size = const $crate::entry::frame::SIZE,
+            save = const $crate::entry::frame::SAVE_AREA,
+            vectors = const $crate::entry::INTEGERS_END,
+            next_integer = const $crate::entry::frame::NEXT_INTEGER,
+            next_vector = const $crate::entry::frame::NEXT_VECTOR,
+            stack = const $crate::entry::frame::STACK,
+            registers = const $crate::entry::frame::REGISTERS,
+            target = sym $target,
         }
     };
-    (@register_after 1) => { "rsi" };
-    (@register_after 2) => { "rdx" };
-    (@register_after 3) => { "rcx" };
-    (@register_after 4) => { "r8" };
-    (@register_after 5) => { "r9" };
+    (@register_after 1) => {
+        "rsi"
+    };
+    (@register_after 2) => {
+        "rdx"
+    };
+    (@register_after 3) => {
+        "rcx"
+    };
+    (@register_after 4) => {
+        "r8"
+    };
+    (@register_after 5) => {
+        "r9"
+    };
 }
 
 /// `aliases!(getc, getc_unlocked => fgetc)` defines functions that jump to another. They may take
 /// more arguments than it does.
 macro_rules! aliases {
     ($($name:ident),+ => $target:path) => {$(
-        #[unsafe(no_mangle)]
-        #[unsafe(naked)]
-        unsafe extern "C" fn $name() {
-            core::arch::naked_asm!(".cfi_startproc", "jmp {}", ".cfi_endproc", sym $target)
-        }
+        replaceable!($name; "jmp {}"; sym $target);
     )+};
 }

@@ -39,7 +39,7 @@ errors! {
     17 EEXIST: c"File exists",
     18: c"Invalid cross-device link",
     19: c"No such device",
-    20: c"Not a directory",
+    20 ENOTDIR: c"Not a directory",
     21: c"Is a directory",
     22 EINVAL: c"Invalid argument",
     23: c"Too many open files in system",
@@ -57,7 +57,7 @@ errors! {
     35 EDEADLK: c"Resource deadlock avoided",
     36: c"File name too long",
     37: c"No locks available",
-    38: c"Function not implemented",
+    38 ENOSYS: c"Function not implemented",
     39: c"Directory not empty",
     40: c"Too many levels of symbolic links",
     61: c"No data available",
@@ -86,6 +86,11 @@ pub fn fail<T>(code: c_int, result: T) -> T {
 /// The usual result of a C function: 0, or -1 with `errno` set.
 pub fn status(result: Result<(), c_int>) -> c_int {
     result.map_or_else(|code| fail(code, -1), |()| 0)
+}
+
+/// The result of a function that gives a count or a descriptor: that, or -1 with `errno` set.
+pub fn count(result: Result<usize, c_int>) -> isize {
+    result.map_or_else(|code| fail(code, -1), |count| count as isize)
 }
 
 /// Holds the longest "Unknown error N".

@@ -37,6 +37,7 @@ mod errno;
 
 // What needs no heap.
 mod cursor;
+mod entropy;
 mod math;
 mod random;
 mod signal;

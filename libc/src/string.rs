@@ -200,7 +200,7 @@ unsafe extern "C" fn strncat(to: *mut c_char, from: *const c_char, limit: usize)
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn strlcpy(to: *mut c_char, from: *const c_char, size: usize) -> usize {
+pub unsafe extern "C" fn strlcpy(to: *mut c_char, from: *const c_char, size: usize) -> usize {
     let text = bytes(from);
     copy_truncated(to, size, text);
     text.len()
@@ -208,7 +208,7 @@ unsafe extern "C" fn strlcpy(to: *mut c_char, from: *const c_char, size: usize) 
 aliases!(strxfrm => strlcpy);
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn strlcat(to: *mut c_char, from: *const c_char, size: usize) -> usize {
+pub unsafe extern "C" fn strlcat(to: *mut c_char, from: *const c_char, size: usize) -> usize {
     let (used, text) = (bytes_within(to, size).len(), bytes(from));
     copy_truncated(to.add(used), size - used, text);
     used + text.len()

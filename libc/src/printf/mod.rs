@@ -73,10 +73,8 @@ pub unsafe extern "C" fn vdprintf(
     text: *const c_char,
     list: &mut VaList,
 ) -> c_int {
-    match stdio::by_descriptor(descriptor) {
-        Some(file) => vfprintf(file, text, list),
-        None => errno::fail(errno::EBADF, -1),
-    }
+    stdio::with_file(descriptor, |file| Ok(vfprintf(file, text, list)))
+        .unwrap_or_else(|code| errno::fail(code, -1))
 }
 
 variadic!(printf(1) => vprintf);

@@ -3,12 +3,14 @@
 //! Output is never held back between calls, so none is lost when a program aborts or hangs.
 //! Console output takes no lock here either: the kernel keeps each write in one piece.
 
+mod descriptor;
 mod open;
 mod read;
 mod stream;
 mod write;
 
-pub use read::{fgets, fread, read_descriptor};
+pub use descriptor::{read_descriptor, with_file};
+pub use read::{fgets, fread};
 pub use write::{Writer, write_all};
 
 use crate::errno;
@@ -58,6 +60,10 @@ impl File {
         drop(core::mem::replace(&mut *held, stream));
     }
 
+    fn is_closed(&self) -> bool {
+        !self.has(TO_OUTPUT | TO_ERRORS) && self.stream.lock().is_closed()
+    }
+
     fn has(&self, flag: c_int) -> bool {
         self.flags.load(Relaxed) & flag != 0
     }
@@ -95,10 +101,6 @@ static STANDARD: [File; 3] = [
     File::new(Stream::new(Device::Output, false, true)),
     File::new(Stream::new(Device::Errors, false, true)),
 ];
-
-pub fn by_descriptor(descriptor: c_int) -> Option<&'static File> {
-    STANDARD.get(usize::try_from(descriptor).ok()?)
-}
 
 /// Defines a standard stream's variable, to which programs may assign, and a function to read it.
 macro_rules! standard {

@@ -1,32 +1,43 @@
 //! Opening, closing and positioning streams.
 
-use super::stream::{self, Device, Stream};
-use super::{AT_END, FAILED, File, STANDARD, by_descriptor};
-use crate::errno::{self, EBADF, EINVAL, ENOTTY};
+use super::stream::{self, Device, O_ACCMODE, O_APPEND, O_RDONLY, O_WRONLY, Stream};
+use super::{AT_END, FAILED, File, STANDARD, descriptor};
+use crate::errno::{self, EBADF, EINVAL};
 use crate::string::bytes;
-use alloc::boxed::Box;
+use alloc::sync::Arc;
 use core::ffi::{c_char, c_int, c_long};
 use core::ptr;
 
-fn allocate(stream: Result<Stream, c_int>) -> *mut File {
+/// A `FILE *` is one reference to its file, and a descriptor is another.
+fn allocate(stream: Result<Stream, c_int>) -> *const File {
     match stream {
-        Ok(stream) => Box::into_raw(Box::new(File::new(stream))),
-        Err(code) => errno::fail(code, ptr::null_mut()),
+        Ok(stream) => Arc::into_raw(Arc::new(File::new(stream))),
+        Err(code) => errno::fail(code, ptr::null()),
     }
 }
 
-fn descriptor_of(file: *const File) -> Option<usize> {
+fn open_stream(name: &[u8], mode: &[u8]) -> Result<Stream, c_int> {
+    const SEEK_END: c_int = 2;
+    let mut stream = Stream::open(name, stream::flags_of_mode(mode)?)?;
+    if stream.append && !stream.is_readable() {
+        // The console has no position, and needs none.
+        let _ = stream.seek(0, SEEK_END);
+    }
+    Ok(stream)
+}
+
+fn standard_descriptor(file: *const File) -> Option<usize> {
     STANDARD.iter().position(|standard| ptr::eq(standard, file))
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn fopen(name: *const c_char, mode: *const c_char) -> *mut File {
-    allocate(Stream::open(bytes(name), bytes(mode)))
+unsafe extern "C" fn fopen(name: *const c_char, mode: *const c_char) -> *const File {
+    allocate(open_stream(bytes(name), bytes(mode)))
 }
 aliases!(fopen64 => fopen);
 
 #[unsafe(no_mangle)]
-extern "C" fn tmpfile() -> *mut File {
+extern "C" fn tmpfile() -> *const File {
     allocate(Ok(Stream::new(Device::Memory(stream::empty()), true, true)))
 }
 aliases!(tmpfile64 => tmpfile);
@@ -47,7 +58,7 @@ unsafe extern "C" fn freopen(
             errno::fail(EBADF, None)
         };
     }
-    match Stream::open(bytes(name), bytes(mode)) {
+    match open_stream(bytes(name), bytes(mode)) {
         Ok(stream) => file.replace(stream),
         Err(code) => {
             file.replace(Stream::CLOSED);
@@ -59,22 +70,41 @@ unsafe extern "C" fn freopen(
 aliases!(freopen64 => freopen);
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn fclose(file: *mut File) -> c_int {
-    match descriptor_of(file) {
+unsafe extern "C" fn fdopen(number: c_int, mode: *const c_char) -> *const File {
+    let opened = descriptor::with_file(number, |file| {
+        let flags = stream::flags_of_mode(bytes(mode))?;
+        let mut stream = file.stream.lock();
+        let access = flags & O_ACCMODE;
+        if (access != O_WRONLY && !stream.is_readable())
+            || (access != O_RDONLY && !stream.is_writable())
+        {
+            return Err(EINVAL);
+        }
+        stream.append |= flags & O_APPEND != 0;
+        drop(stream);
+        Ok(descriptor::shared_file(number).map_or(ptr::from_ref(file), Arc::into_raw))
+    });
+    opened.unwrap_or_else(|code| errno::fail(code, ptr::null()))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn fclose(file: *const File) -> c_int {
+    match standard_descriptor(file) {
         Some(_) => (*file).replace(Stream::CLOSED),
-        None => drop(Box::from_raw(file)),
+        None => descriptor::forget(&Arc::from_raw(file)),
     }
     0
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn fileno(file: &File) -> c_int {
-    descriptor_of(file).map_or_else(|| errno::fail(EBADF, -1), |descriptor| descriptor as c_int)
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn isatty(descriptor: c_int) -> c_int {
-    errno::fail(by_descriptor(descriptor).map_or(EBADF, |_| ENOTTY), 0)
+unsafe extern "C" fn fileno(file: *const File) -> c_int {
+    errno::count(standard_descriptor(file).map_or_else(
+        || {
+            Arc::increment_strong_count(file);
+            descriptor::number(Arc::from_raw(file))
+        },
+        Ok,
+    )) as c_int
 }
 
 #[unsafe(no_mangle)]

@@ -1,9 +1,9 @@
 //! Reading from streams.
 
 use super::stream::Stream;
-use super::{AT_END, EOF, File, by_descriptor, input};
+use super::{AT_END, EOF, File, input};
 use crate::cursor::Input;
-use crate::errno::{self, EBADF, EINVAL, ENOMEM};
+use crate::errno::{self, EINVAL, ENOMEM};
 use crate::lock::Guard;
 use crate::malloc::realloc;
 use core::ffi::{c_char, c_int};
@@ -26,6 +26,10 @@ impl File {
 }
 
 impl Reader<'_> {
+    pub fn if_readable(self) -> Option<Self> {
+        self.stream.is_readable().then_some(self)
+    }
+
     /// Reads past what is ahead, and records the end or an error, for which it returns 0.
     fn fetch(&mut self, buffer: &mut [u8]) -> usize {
         if self.file.has(AT_END) {
@@ -61,7 +65,7 @@ impl Reader<'_> {
     }
 
     /// Fills `size` bytes at `start` as far as the input goes.
-    unsafe fn fill(&mut self, start: *mut u8, size: usize) -> usize {
+    pub unsafe fn fill(&mut self, start: *mut u8, size: usize) -> usize {
         let buffer = if size == 0 {
             &mut []
         } else {
@@ -205,15 +209,3 @@ pub unsafe extern "C" fn fread(buffer: *mut u8, size: usize, count: usize, file:
         .unwrap_or(0)
 }
 aliases!(fread_unlocked => fread);
-
-pub unsafe fn read_descriptor(descriptor: c_int, buffer: *mut u8, size: usize) -> isize {
-    match by_descriptor(descriptor).map(File::reader) {
-        Some(mut reader) if reader.stream.is_readable() => reader.fill(buffer, size) as isize,
-        _ => errno::fail(EBADF, -1),
-    }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn read(descriptor: c_int, buffer: *mut u8, size: usize) -> isize {
-    read_descriptor(descriptor, buffer, size)
-}

@@ -1,6 +1,7 @@
 //! What a `FILE` reads and writes: the console, or a file in memory.
 
-use crate::errno::{EBADF, EEXIST, EINVAL, ENOENT, ENOSPC, ESPIPE};
+use crate::entropy;
+use crate::errno::{EBADF, EEXIST, EINVAL, ENOENT, ENOSPC, ENOTDIR, ESPIPE};
 use crate::lock::Lock;
 use alloc::{collections::VecDeque, sync::Arc, vec::Vec};
 use core::ffi::c_int;
@@ -11,12 +12,36 @@ type Contents = Arc<Lock<Vec<u8>>>;
 /// The files that the program has made. There is no disk, so there are no others.
 static FILES: Lock<Vec<(Vec<u8>, Contents)>> = Lock::new(Vec::new());
 
+// The flags of `open`.
+pub const O_RDONLY: c_int = 0;
+pub const O_WRONLY: c_int = 1;
+pub const O_RDWR: c_int = 2;
+pub const O_ACCMODE: c_int = 3;
+pub const O_CREAT: c_int = 0o100;
+const O_EXCL: c_int = 0o200;
+pub const O_TRUNC: c_int = 0o1000;
+pub const O_APPEND: c_int = 0o2000;
+const O_DIRECTORY: c_int = 0o200000;
+
+/// The flags of `open` that a mode of `fopen` stands for.
+pub fn flags_of_mode(mode: &[u8]) -> Result<c_int, c_int> {
+    let (access, flags) = match mode.first() {
+        Some(b'r') => (O_RDONLY, 0),
+        Some(b'w') => (O_WRONLY, O_CREAT | O_TRUNC),
+        Some(b'a') => (O_WRONLY, O_CREAT | O_APPEND),
+        _ => return Err(EINVAL),
+    };
+    let access = if mode.contains(&b'+') { O_RDWR } else { access };
+    Ok(access | flags | if mode.contains(&b'x') { O_EXCL } else { 0 })
+}
+
 #[derive(Clone)]
 pub enum Device {
     Input,
     Output,
     Errors,
     Null,
+    Random,
     Memory(Contents),
 }
 
@@ -24,7 +49,7 @@ pub struct Stream {
     pub device: Device,
     readable: bool,
     writable: bool,
-    append: bool,
+    pub append: bool,
     /// The offset of the byte after `ahead`.
     position: usize,
     /// Bytes that were read early or pushed back.
@@ -45,29 +70,30 @@ impl Stream {
         }
     }
 
-    /// `mode` is that of `fopen`.
-    pub fn open(name: &[u8], mode: &[u8]) -> Result<Self, c_int> {
-        let Some(&kind @ (b'r' | b'w' | b'a')) = mode.first() else {
-            return Err(EINVAL);
-        };
+    /// `flags` are those of `open`.
+    pub fn open(name: &[u8], flags: c_int) -> Result<Self, c_int> {
         let device = match name {
             b"" => return Err(ENOENT),
             b"/dev/stdin" => Device::Input,
             b"/dev/stdout" => Device::Output,
             b"/dev/stderr" => Device::Errors,
             b"/dev/null" => Device::Null,
-            _ => Device::Memory(find_or_create(name, kind != b'r', mode.contains(&b'x'))?),
+            b"/dev/random" | b"/dev/urandom" => Device::Random,
+            _ => Device::Memory(find_or_create(name, flags)?),
         };
-        let both = mode.contains(&b'+');
-        let readable = (both || kind == b'r') && !matches!(device, Device::Output | Device::Errors);
-        let writable = (both || kind != b'r') && !matches!(device, Device::Input);
-        let mut stream = Self::new(device, readable, writable);
-        stream.append = kind == b'a';
-        match &stream.device {
-            Device::Memory(contents) if kind == b'w' => contents.lock().clear(),
-            Device::Memory(contents) if !readable => stream.position = contents.lock().len(),
-            _ => {}
+        if flags & O_DIRECTORY != 0 {
+            return Err(ENOTDIR);
         }
+        if let Device::Memory(contents) = &device
+            && flags & O_TRUNC != 0
+        {
+            contents.lock().clear();
+        }
+        let access = flags & O_ACCMODE;
+        let readable = access != O_WRONLY && !matches!(device, Device::Output | Device::Errors);
+        let writable = access != O_RDONLY && !matches!(device, Device::Input);
+        let mut stream = Self::new(device, readable, writable);
+        stream.append = flags & O_APPEND != 0;
         Ok(stream)
     }
 
@@ -76,6 +102,7 @@ impl Stream {
         let count = match &self.device {
             _ if !self.readable => return Err(EBADF),
             Device::Input => io::read_stdin(buffer),
+            Device::Random => entropy::fill(buffer)?,
             Device::Memory(contents) => {
                 let contents = contents.lock();
                 let rest = contents.get(self.position..).unwrap_or_default();
@@ -95,7 +122,9 @@ impl Stream {
             return Err(EBADF);
         }
         self.unread();
-        if let Device::Memory(contents) = &self.device {
+        if let Device::Memory(contents) = &self.device
+            && !bytes.is_empty()
+        {
             let mut contents = contents.lock();
             let start = if self.append {
                 contents.len()
@@ -119,6 +148,10 @@ impl Stream {
 
     pub const fn is_writable(&self) -> bool {
         self.writable
+    }
+
+    pub fn is_closed(&self) -> bool {
+        !self.readable && !self.writable && matches!(self.device, Device::Null)
     }
 
     /// Forgets `ahead`, if it can be read again.
@@ -154,7 +187,8 @@ impl Stream {
     }
 }
 
-fn find_or_create(name: &[u8], create: bool, exclusive: bool) -> Result<Contents, c_int> {
+fn find_or_create(name: &[u8], flags: c_int) -> Result<Contents, c_int> {
+    let (create, exclusive) = (flags & O_CREAT != 0, flags & O_EXCL != 0);
     let mut files = FILES.lock();
     match files.iter().find(|file| file.0 == name) {
         Some(_) if create && exclusive => Err(EEXIST),

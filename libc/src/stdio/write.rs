@@ -1,7 +1,7 @@
 //! Writing to streams.
 
-use super::{EOF, File, by_descriptor, errors, output};
-use crate::errno::{self, EBADF};
+use super::{EOF, File, errors, output};
+use crate::errno;
 use crate::string::{array, bytes};
 use alloc::vec::Vec;
 use core::ffi::{c_char, c_int};
@@ -139,13 +139,4 @@ unsafe extern "C" fn perror(subject: *const c_char) {
             b"\n",
         ],
     );
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn write(descriptor: c_int, buffer: *const c_char, size: usize) -> isize {
-    match by_descriptor(descriptor) {
-        Some(file) if file.write(array(buffer, size)) => size as isize,
-        Some(_) => -1,
-        None => errno::fail(EBADF, -1),
-    }
 }

@@ -21,10 +21,14 @@ void free(void *block) { (void)block; }
 /* An older meaning of the name. */
 int getline(void) { return 7; }
 
+/* In the library, the first is a second name of another function, and the other is variadic. */
+int open64(void) { return 1; }
+int warnx(void) { return 2; }
+
 int main(void) {
     char *(*volatile duplicate)(const char *) = strdup;
     char *copy = duplicate("copy");
     printf("%s from %s arena, our getline %d\n", copy, copy == (char *)arena ? "our" : "another", getline());
     free(copy);
-    return 0;
+    return open64() + warnx() - 3;
 }

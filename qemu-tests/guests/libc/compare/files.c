@@ -1,4 +1,6 @@
 #include "compare.h"
+#include <fcntl.h>
+#include <sys/random.h>
 #include <unistd.h>
 
 static void standard_input(void) {
@@ -84,9 +86,63 @@ static void named_files(void) {
     fclose(file);
 }
 
+static void descriptors(void) {
+    char text[16] = "";
+    SHOW("%d", open("data", HIDE(O_RDONLY)));
+    int writer = open("data", O_WRONLY | O_CREAT | O_EXCL, 0600), reader = open("data", O_RDONLY);
+    SHOW("%d", reader - writer);
+    SHOW("%d", open("data", O_RDWR | O_CREAT | O_EXCL, 0600));
+    SHOW("%d", open("data", O_RDONLY | O_DIRECTORY));
+    SHOW("%zd", read(reader, text, HIDE(4)));
+    SHOW("%zd", write(writer, "abcdef", 6));
+    SHOW("%zd", read(reader, text, 4));
+    SHOW("%zd", read(reader, text + 4, 9));
+    puts(text);
+    SHOW("%zd", read(writer, text, 1));
+    SHOW("%zd", write(reader, text, 1));
+    SHOW("%ld", lseek(reader, -2, SEEK_CUR));
+    SHOW("%ld", lseek(reader, -7, SEEK_END));
+    SHOW("%ld", lseek(reader, 0, 77));
+    SHOW("%ld", lseek(writer, 3, SEEK_END));
+    SHOW("%zd", write(writer, "", 0));
+    SHOW("%ld", lseek(reader, 0, SEEK_END));
+    SHOW("%d", dprintf(writer, "%d", 42));
+    SHOW("%d", isatty(writer));
+    SHOW("%d", close(writer));
+    SHOW("%d", close(writer));
+    SHOW("%d", close(-1));
+    SHOW("%ld", lseek(writer, 0, SEEK_SET));
+    print_file("data");
+
+    SHOW("%d", open("data", O_RDWR | O_APPEND) == writer);
+    SHOW("%ld", lseek(writer, 0, SEEK_CUR));
+    SHOW("%d", !fdopen(reader, "w"));
+    FILE *file = fdopen(writer, "a");
+    fputs("end", file);
+    SHOW("%d", fileno(file) == writer);
+    fclose(file);
+    SHOW("%d", close(writer));
+    file = fopen("data", "r");
+    SHOW("%ld", lseek(fileno(file), 0, SEEK_END));
+    fclose(file);
+    close(creat("data", 0600));
+    SHOW("%d", unlink("data"));
+    SHOW("%ld", lseek(reader, 0, SEEK_END));
+    close(reader);
+
+    SHOW("%d", close(0));
+    SHOW("%zd", read(0, text, 1));
+    SHOW("%d", open("/dev/urandom", O_RDONLY));
+    uint64_t words[2] = {0};
+    SHOW("%zd", read(0, &words[0], 8));
+    SHOW("%zd", getrandom(&words[1], 8, 0));
+    SHOW("%d", words[0] && words[1] && words[0] != words[1]);
+}
+
 void compare_files(void) {
     standard_input();
     named_files();
+    descriptors();
     errno = ENOENT;
     perror("subject");
     fflush(stdout);
