@@ -18,10 +18,10 @@
 //!
 //! # How it is built
 //!
-//! Code runs in one of four *contexts*, each with a stack and a TCB of its own, so all of it can be
-//! checked code:
+//! Code runs in one of four kinds of *task*. Each has a stack and a TCB of its own, so all of it can
+//! be checked code:
 //!
-//! | Context | Runs | Interrupts | If its stack runs out |
+//! | Task | Runs | Interrupts | If its stack runs out |
 //! |---|---|---|---|
 //! | a thread | programs | on | it grows, or the thread ends |
 //! | a CPU's handler | interrupt and overflow handlers | off | it grows, or the handler ends |
@@ -29,39 +29,44 @@
 //! | a CPU's fault | the report of a CPU fault | off | the same |
 //!
 //! One rule follows, and the rest of the kernel rests on it: a thread reaches kernel data only
-//! through `arch::system`, which moves to the system stack. So a thread can be abandoned at any
+//! through `records/system.rs`, which moves to the system stack. So a thread can be abandoned at any
 //! call without leaving a kernel lock held, and no lock holder ever needs to grow.
 //!
-//! To read the crate, start with `start.rs`, then `arch/system.s`, `sched/` and `platform.rs`.
+//! The source is in eight layers: `machine`, `records`, `memory`, `stacks`, `sched`, `traps`, `api`
+//! and `tools`. Each uses only those before it, and `upcalls.rs` names the few exceptions.
+//! `docs/architecture.md` gives an order to read them in.
 
 #![no_std]
 
 extern crate alloc;
 
-mod arch;
-mod constructors;
-mod cpu;
-pub mod debug;
-pub mod env;
-mod fatal;
-mod handler;
-pub mod heap;
-mod host;
-pub mod interrupt;
-pub mod io;
-mod list;
+mod api;
+mod machine;
 mod memory;
-mod platform;
-pub mod process;
+mod records;
 mod sched;
-pub mod stack;
+mod stacks;
 mod start;
-pub mod sync;
-pub mod thread;
-pub mod time;
+mod tools;
+mod traps;
+mod upcalls;
 
 #[doc(hidden)]
-pub use fatal::panic as __panic;
+pub use api::panic::panic as __panic;
+pub use api::{env, heap, interrupt, io, process, stack, sync, time};
+pub use tools::debug;
+
+pub mod thread {
+    //! Threads, much as in `std::thread`.
+    //!
+    //! A thread that panics or overflows its stack ends alone, and [`JoinHandle::join`] says why. It is
+    //! *abandoned*: its segments and alloca blocks come back, but no destructor runs, so what its frames
+    //! owned is leaked. That is why there are no scoped threads, and why a poisoned
+    //! [`Mutex`](crate::sync::Mutex) keeps its data to itself.
+
+    pub use crate::api::thread::*;
+    pub use crate::tools::libc::threads as raw;
+}
 
 /// Names the function that the main thread runs, which returns a
 /// [`Termination`](process::Termination). It also installs the kernel's panic handler.

@@ -1,48 +1,23 @@
-//! A CPU's own free blocks of each class, so that most allocations take no lock. Small segments
+//! A CPU's own free slots of each class, so that most allocations take no lock. Small segments
 //! and whole threads come from here.
 
-use core::cell::Cell;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::class::{CLASSES, Class};
-use super::{FreeList, slab};
+use super::class::Class;
+use super::slab;
+use crate::records::cpu::Cache;
 
-/// Blocks move to and from the slabs this many at a time, and a class keeps at most twice as many.
+/// Slots move to and from the slabs this many at a time, and a class keeps at most twice as many.
 const BATCH: usize = 8;
-
-struct Magazine {
-    blocks: FreeList,
-    count: Cell<usize>,
-}
-
-/// Used by its CPU on the system stack, or by any while the world is stopped.
-pub(crate) struct Cache {
-    magazines: [Magazine; CLASSES],
-    /// Bytes allocated here, less those released here. Only the sum over all CPUs has a meaning.
-    pub used: AtomicUsize,
-    pub allocations: AtomicUsize,
-}
 
 /// Adds to a counter that has one writer, without the cost of a locked instruction.
 fn add(counter: &AtomicUsize, amount: usize) {
     counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
 }
 
+// A cache is used by its CPU on the system stack, or by any while the world is stopped.
 impl Cache {
-    pub const fn new() -> Self {
-        Self {
-            magazines: [const {
-                Magazine {
-                    blocks: FreeList::new(),
-                    count: Cell::new(0),
-                }
-            }; CLASSES],
-            used: AtomicUsize::new(0),
-            allocations: AtomicUsize::new(0),
-        }
-    }
-
     pub(super) fn count_allocation(&self, bytes: usize) {
         add(&self.used, bytes);
         add(&self.allocations, 1);
@@ -58,31 +33,31 @@ impl Cache {
         if magazine.count.get() == 0 {
             magazine
                 .count
-                .set(slab::take(class, BATCH, &magazine.blocks));
+                .set(slab::take(class, BATCH, &magazine.slots));
         }
-        let block = magazine.blocks.pop()?;
+        let slot = magazine.slots.pop()?;
         magazine.count.set(magazine.count.get() - 1);
-        Some(block)
+        Some(slot)
     }
 
     /// # Safety
     ///
-    /// `block` is an unused block of `class`.
+    /// `slot` is an unused slot of `class`.
     #[inline]
-    pub(super) unsafe fn release(&self, block: NonNull<u8>, class: Class) {
+    pub(super) unsafe fn release(&self, slot: NonNull<u8>, class: Class) {
         let magazine = &self.magazines[class.0];
         if magazine.count.get() == 2 * BATCH {
-            slab::give_back(class, BATCH, &magazine.blocks);
+            slab::give_back(class, BATCH, &magazine.slots);
             magazine.count.set(BATCH);
         }
         // SAFETY: the caller's promise.
-        unsafe { magazine.blocks.push(block) };
+        unsafe { magazine.slots.push(slot) };
         magazine.count.set(magazine.count.get() + 1);
     }
 
     pub(super) fn empty(&self) {
         for (class, magazine) in self.magazines.iter().enumerate() {
-            slab::give_back(Class(class), magazine.count.take(), &magazine.blocks);
+            slab::give_back(Class(class), magazine.count.take(), &magazine.slots);
         }
     }
 }

@@ -2,14 +2,17 @@
 
 use core::alloc::Layout;
 
+use crate::records::cpu::CLASSES;
+
 const STEP: usize = 32;
 const LINEAR_END: usize = 1024;
 const LINEAR_CLASSES: usize = LINEAR_END / STEP;
 const LARGEST: usize = 8192;
 
-/// Blocks start at a multiple of this in their slab.
+/// Slots start at a multiple of this in their slab.
 pub(super) const MAX_ALIGN: usize = 64;
-pub(super) const CLASSES: usize = LINEAR_CLASSES + 4 * (LARGEST / LINEAR_END).ilog2() as usize;
+
+const _: () = assert!(CLASSES == LINEAR_CLASSES + 4 * (LARGEST / LINEAR_END).ilog2() as usize);
 
 #[derive(Clone, Copy)]
 pub(super) struct Class(pub usize);
@@ -21,7 +24,7 @@ impl Class {
         if layout.size() > LARGEST || layout.align() > MAX_ALIGN {
             return None;
         }
-        // A class that is a multiple of the alignment has only aligned blocks.
+        // A class that is a multiple of the alignment has only aligned slots.
         let last_byte = layout.size().saturating_sub(1) | (layout.align() - 1);
         if last_byte < LINEAR_END {
             return Some(Self(last_byte / STEP));

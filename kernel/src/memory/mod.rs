@@ -1,10 +1,10 @@
-//! Memory, in three layers: each CPU's cache of small blocks, the slabs that those come from, and
-//! `linked_list_allocator` under all. Everything here runs on the system stack.
+//! Layer 3: the heap. Everything here runs on the system stack.
+//!
+//! An allocation tries this CPU's cache first, which takes no lock. Caches fill from slabs, and
+//! slabs and large allocations come from `linked_list_allocator`.
 
-pub(crate) mod cache;
+mod cache;
 mod class;
-mod free_list;
-pub(crate) mod paging;
 pub(crate) mod regions;
 mod slab;
 
@@ -14,21 +14,21 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bootloader_api::info::MemoryRegion;
 
-use crate::cpu;
-use crate::sched::{self, world};
+use crate::machine::paging;
+use crate::records::cpu;
+use crate::upcalls;
 use class::Class;
-pub(crate) use free_list::FreeList;
 
 /// One more than the number of allocations to let through before one fails, or 0 for all.
 pub(crate) static FAIL_COUNTDOWN: AtomicUsize = AtomicUsize::new(0);
 
 pub(crate) fn init(map: &[MemoryRegion]) {
     regions::init(map);
-    paging::init(map);
+    paging::init(map, &mut regions::PageTables);
 }
 
-/// Allocates, and fails only after taking back all that threads and CPUs keep for later. The caller
-/// must hold no lock, since that stops the world.
+/// Allocates, and fails only after taking back all that threads and CPUs keep for later. That stops
+/// the world, so the caller must hold no lock: a CPU that spins for it would never pause.
 #[inline]
 pub(crate) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
     allocate_with(layout, || false)
@@ -60,8 +60,7 @@ pub(crate) fn try_allocate(layout: Layout) -> Option<NonNull<u8>> {
 
 #[cold]
 fn reclaim_and_allocate(layout: Layout, may_use_headroom: bool) -> Option<NonNull<u8>> {
-    world::stop(|| {
-        sched::drop_all_spares();
+    upcalls::without_spares(|| {
         cpu::all().iter().for_each(|cpu| cpu.cache.empty());
         if may_use_headroom {
             return regions::without_headroom(|| try_allocate(layout));

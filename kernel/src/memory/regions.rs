@@ -1,50 +1,30 @@
 //! All usable RAM, as one `linked_list_allocator` heap for each contiguous region.
 
 use core::alloc::Layout;
-use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
+use bootloader_api::info::MemoryRegion;
 use linked_list_allocator::Heap;
 use spin::mutex::SpinMutex;
 use stacklet_boot::PHYSICAL_MEMORY;
+use x86_64::PhysAddr;
+use x86_64::structures::paging::{FrameAllocator, PageTable, PhysFrame, Size4KiB};
+
+use crate::machine::paging;
 
 const MAX_REGIONS: usize = 64;
 const PAGE: u64 = 4096;
-/// The first MiB is left to the firmware, and to CPUs that start in real mode.
-const LOWEST: u64 = 1 << 20;
 
-/// The free bytes that allocations must leave. Only a shallow stack may grow into them, so a thread
-/// can still report that memory has run out, and one that recurses for ever takes no other with it.
+/// The free bytes that allocations must leave. Without them, a thread whose allocation has failed
+/// could not get the segment that it needs to print so. `stacks/platform.rs` says who may have them.
 static HEADROOM: AtomicUsize = AtomicUsize::new(512 << 10);
 
 /// In order of address, and then empty ones.
 static HEAPS: SpinMutex<[Heap; MAX_REGIONS]> = SpinMutex::new([const { Heap::empty() }; _]);
 
-/// The physical ranges of whole usable pages, lowest first, with neighbours joined.
-pub(super) fn usable(map: &[MemoryRegion]) -> impl Iterator<Item = Range<u64>> {
-    let usable = || {
-        map.iter()
-            .filter(|it| it.kind == MemoryRegionKind::Usable && it.start < it.end)
-    };
-    let mut floor = LOWEST;
-    let joined = core::iter::from_fn(move || {
-        let first = usable()
-            .filter(|it| it.end > floor)
-            .min_by_key(|it| it.start)?;
-        let start = first.start.max(floor);
-        floor = first.end;
-        while let Some(next) = usable().find(|it| it.start == floor) {
-            floor = next.end;
-        }
-        Some(start.next_multiple_of(PAGE)..floor / PAGE * PAGE)
-    });
-    joined.filter(|range| range.end > range.start + 2 * PAGE)
-}
-
 pub(super) fn init(map: &[MemoryRegion]) {
-    for (heap, range) in HEAPS.lock().iter_mut().zip(usable(map)) {
+    for (heap, range) in HEAPS.lock().iter_mut().zip(paging::usable(map)) {
         // The last page stays mapped but unused: a split that does not know the size of the
         // arguments may read that far past the top of a segment.
         let bytes = (range.end - range.start - PAGE) as usize;
@@ -93,4 +73,18 @@ pub(super) unsafe fn release(memory: NonNull<u8>, layout: Layout) {
 
 pub(crate) fn size() -> usize {
     HEAPS.lock().iter().map(Heap::size).sum()
+}
+
+/// Takes page tables from the heap.
+pub(crate) struct PageTables;
+
+// SAFETY: each table is a new allocation that is never freed.
+unsafe impl FrameAllocator<Size4KiB> for PageTables {
+    fn allocate_frame(&mut self) -> Option<PhysFrame> {
+        let table = allocate(Layout::new::<PageTable>())?;
+        // SAFETY: the memory is new.
+        unsafe { table.cast::<PageTable>().write_bytes(0, 1) };
+        let physical = table.as_ptr() as u64 - PHYSICAL_MEMORY;
+        Some(PhysFrame::containing_address(PhysAddr::new(physical)))
+    }
 }

@@ -1,4 +1,4 @@
-//! Slabs: aligned 64 KiB pieces of the heap, each cut into blocks of one class.
+//! Slabs: aligned 64 KiB pieces of the heap, each cut into slots of one class.
 //!
 //! `linked_list_allocator` takes time in proportion to its holes. A million threads that end in
 //! scattered order would make a million, but make only a few thousand this way. A slab goes back as
@@ -11,9 +11,11 @@ use core::ptr::NonNull;
 
 use spin::mutex::SpinMutex;
 
-use super::class::{CLASSES, Class, MAX_ALIGN};
-use super::{FreeList, regions};
-use crate::list::{Link, List, Listed};
+use super::class::{Class, MAX_ALIGN};
+use super::regions;
+use crate::records::cpu::CLASSES;
+use crate::records::free_list::FreeList;
+use crate::records::list::{Link, List, Listed};
 
 const SLAB_BYTES: usize = 64 << 10;
 const SLAB: Layout = match Layout::from_size_align(SLAB_BYTES, SLAB_BYTES) {
@@ -25,7 +27,7 @@ const SLAB: Layout = match Layout::from_size_align(SLAB_BYTES, SLAB_BYTES) {
 struct Slab {
     link: Link,
     free: FreeList,
-    /// The offset from which no block has been handed out yet.
+    /// The offset from which no slot has been handed out yet.
     untouched: Cell<usize>,
     in_use: Cell<usize>,
 }
@@ -71,14 +73,14 @@ impl Slab {
     }
 }
 
-/// Moves up to `wanted` blocks to `blocks`, and returns how many.
+/// Moves up to `wanted` slots to `slots`, and returns how many.
 #[inline(never)]
-pub(super) fn take(class: Class, wanted: usize, blocks: &FreeList) -> usize {
+pub(super) fn take(class: Class, wanted: usize, slots: &FreeList) -> usize {
     let (partial, size) = (&mut PARTIAL.lock()[class.0], class.size());
     for taken in 0..wanted {
         let slab = match partial.front() {
             Some(slab) => slab,
-            // A new slab is worth it only for the block that is needed now.
+            // A new slab is worth it only for the slot that is needed now.
             None if taken > 0 => return taken,
             None => {
                 let Some(slab) = Slab::allocate() else {
@@ -89,8 +91,8 @@ pub(super) fn take(class: Class, wanted: usize, blocks: &FreeList) -> usize {
                 slab
             }
         };
-        // SAFETY: a listed slab is not full, and its block is unused.
-        unsafe { blocks.push(slab.take(size)) };
+        // SAFETY: a listed slab is not full, and its slot is unused.
+        unsafe { slots.push(slab.take(size)) };
         if slab.is_full(size) {
             partial.pop_front();
         }
@@ -98,19 +100,19 @@ pub(super) fn take(class: Class, wanted: usize, blocks: &FreeList) -> usize {
     wanted
 }
 
-/// Returns up to `count` of `blocks`, which are all of `class`, to their slabs.
+/// Returns up to `count` of `slots`, which are all of `class`, to their slabs.
 #[inline(never)]
-pub(super) fn give_back(class: Class, count: usize, blocks: &FreeList) {
+pub(super) fn give_back(class: Class, count: usize, slots: &FreeList) {
     let (partial, size) = (&mut PARTIAL.lock()[class.0], class.size());
-    for block in core::iter::from_fn(|| blocks.pop()).take(count) {
-        let header = (block.as_ptr() as usize & !(SLAB_BYTES - 1)) as *mut Slab;
+    for slot in core::iter::from_fn(|| slots.pop()).take(count) {
+        let header = (slot.as_ptr() as usize & !(SLAB_BYTES - 1)) as *mut Slab;
         // SAFETY: slabs are aligned to their size, and are listed unless they are full.
         unsafe {
             let slab = &*header;
             if slab.is_full(size) {
                 partial.push_back(slab);
             }
-            slab.free.push(block);
+            slab.free.push(slot);
             slab.in_use.set(slab.in_use.get() - 1);
             if slab.in_use.get() == 0 {
                 partial.remove(slab);

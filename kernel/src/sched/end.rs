@@ -1,12 +1,14 @@
 //! The end of a thread, whether it returned or was abandoned.
 
-use super::wait::{self, WaitQueue, Waits};
-use crate::arch::system::Next;
-use crate::host::{statistics, trace};
-use crate::platform::Kernel;
-use crate::thread::JoinError;
-use crate::thread::task::{Reason, State};
-use crate::{cpu, process};
+use super::wait::{self, Waits};
+use crate::machine::host::ABORTED;
+use crate::records::cpu;
+use crate::records::failure::JoinError;
+use crate::records::list::List;
+use crate::records::system::Next;
+use crate::records::task::{Reason, State, WaitQueue};
+use crate::stacks::platform::Kernel;
+use crate::upcalls::tools;
 
 /// Woken when only one thread is left.
 pub(crate) static LAST_THREAD: WaitQueue = WaitQueue::new();
@@ -15,13 +17,13 @@ pub(crate) static LAST_THREAD: WaitQueue = WaitQueue::new();
 pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
     let task = cpu::current().current.get().expect("a thread was running");
     if failure.is_some() && task.is_main() {
-        process::shut_down(process::ABORTED);
+        wait::shut_down(ABORTED);
     }
     task.failure.set(failure);
     // SAFETY: the thread will not run again.
     unsafe { task.tcb.stack.release::<Kernel>() };
-    statistics::count_stack(&task.tcb.stack);
-    trace::end(task);
+    tools::stack_released(task);
+    tools::ended(task);
 
     let mut waits = wait::lock();
     waits.retire(task);
@@ -31,9 +33,9 @@ pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
     if waits.live == 1 {
         waits.wake_all(&LAST_THREAD);
     }
-    // The thread's own reference goes under the lock, so that its memory is back by the time that
-    // a join returns.
     waits.wake_all(&task.joiners);
+    // If this came after unlocking, a joiner on another CPU could return first, and find that the
+    // thread's memory is not back yet.
     // SAFETY: it was taken when the thread was spawned.
     unsafe { task.release() };
     if waits.live == 0 {
@@ -47,7 +49,7 @@ pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
 /// under it. So all waiters look again, and those of a dead owner find it so.
 #[cold]
 fn wake_mutex_waiters(waits: &mut Waits) {
-    let threads = core::mem::replace(&mut waits.threads, crate::list::List::new());
+    let threads = core::mem::replace(&mut waits.threads, List::new());
     for task in threads.iter() {
         if task.state.get() == State::Blocked(Reason::Mutex) {
             waits.cut_short(task);

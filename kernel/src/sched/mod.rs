@@ -1,4 +1,4 @@
-//! The scheduler: round robin on each CPU, and stealing between them. Everything here runs on the
+//! Layer 5: the scheduler. Round robin on each CPU, and stealing between them. Everything here runs on the
 //! system stack.
 //!
 //! A thread's registers are saved before any of this code sees it, so it can be queued and picked
@@ -6,40 +6,24 @@
 
 pub(crate) mod end;
 pub(crate) mod preempt;
+pub(crate) mod timer;
 pub(crate) mod wait;
 pub(crate) mod world;
 
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use spin::mutex::SpinMutex;
-
-use crate::arch::apic;
-use crate::arch::system::Next;
-use crate::cpu::{self, Cpu};
-use crate::host::trace;
-use crate::platform::Kernel;
-use crate::thread::task::{Queue, State, Task};
-use crate::{interrupt, time};
+use crate::machine::{apic, clock};
+use crate::records::cpu::{self, Cpu, RunQueue};
+use crate::records::system::Next;
+use crate::records::task::{State, Task};
+use crate::stacks::platform::Kernel;
+use crate::upcalls::tools;
 
 /// A bit for each CPU that is halted and has not yet been woken.
 static IDLE: AtomicUsize = AtomicUsize::new(0);
 
-/// The threads that wait for one CPU.
-pub(crate) struct RunQueue {
-    tasks: SpinMutex<Queue>,
-    /// Written under the lock, and read without it as a hint.
-    len: AtomicUsize,
-}
-
 impl RunQueue {
-    pub const fn new() -> Self {
-        Self {
-            tasks: SpinMutex::new(Queue::new()),
-            len: AtomicUsize::new(0),
-        }
-    }
-
     fn len(&self) -> usize {
         self.len.load(Relaxed)
     }
@@ -101,23 +85,24 @@ pub(crate) fn next() -> Next {
 fn run(cpu: &Cpu, task: &'static Task) -> Next {
     task.state.set(State::Running);
     cpu.current.set(Some(task));
-    trace::switch(Some(task));
+    tools::switched(Some(task));
     preempt::restore(cpu, task);
     Some(task)
 }
 
 #[cold]
 fn steal_or_idle(cpu: &Cpu) -> Next {
-    // The bit goes up before the last look. Whoever queues a thread after that look sees it.
+    // Setting the bit after the last look would lose a thread that is queued in between: nobody
+    // would wake this CPU for it.
     IDLE.fetch_or(1 << cpu.index(), SeqCst);
     if let Some(task) = cpu::all().iter().find_map(|other| other.ready.pop()) {
         stop_idling(cpu);
         return run(cpu, task);
     }
     cpu.current.set(None);
-    trace::switch(None);
-    let to_sleeper = wait::next_deadline().map(|deadline| deadline.saturating_sub(time::now()));
-    let to_handler = interrupt::has_handler().then(interrupt::period);
+    tools::switched(None);
+    let to_sleeper = wait::next_deadline().map(|deadline| deadline.saturating_sub(clock::now()));
+    let to_handler = timer::has_handler().then(timer::period);
     match to_sleeper.into_iter().chain(to_handler).min() {
         Some(nanoseconds) => apic::set_timer(nanoseconds),
         None => apic::stop_timer(),
@@ -139,17 +124,25 @@ fn balance(cpu: &Cpu) {
     }
 }
 
-/// Takes the spares of all threads that can run. Blocked ones have none. The world is stopped.
-pub(crate) fn drop_all_spares() {
-    for cpu in cpu::all() {
-        let ready = cpu.ready.tasks.lock();
-        for task in ready.iter().chain(cpu.current.get()) {
-            // SAFETY: the world is stopped.
-            let frame = unsafe { preempt::frame_of(task).map(|frame| frame.as_ref()) };
-            if !frame.is_some_and(|frame| stacklet::is_switching(frame.rip)) {
-                // SAFETY: the thread is stopped, and not between segments.
-                unsafe { task.tcb.stack.drop_spares::<Kernel>() };
-            }
+/// Runs `f` with the world stopped, and with every spare back in the heap.
+pub(crate) fn without_spares<R>(f: impl FnOnce() -> R) -> R {
+    world::stop(|| {
+        // A blocked thread gave up its spares when it blocked.
+        for cpu in cpu::all() {
+            let ready = cpu.ready.tasks.lock();
+            ready.iter().chain(cpu.current.get()).for_each(drop_spares);
         }
+        f()
+    })
+}
+
+/// The world is stopped.
+fn drop_spares(task: &Task) {
+    // SAFETY: the world is stopped.
+    let pc = unsafe { preempt::registers_of(task).map(|registers| registers.as_ref().rip) };
+    // In `__morestack` a thread may have found a spare and not yet stepped on it.
+    if !pc.is_some_and(stacklet::is_switching) {
+        // SAFETY: the thread is stopped, and not between segments.
+        unsafe { task.tcb.stack.drop_spares::<Kernel>() };
     }
 }

@@ -1,8 +1,9 @@
 //! Taking the CPU from a thread at any instruction.
 //!
-//! A preempted thread needs a whole [`Frame`], which is more than the rest of it. So it borrows one
-//! only while it waits: from a pool set aside at boot, or else from the heap. If both are empty it
-//! changes places with a thread that was preempted before, which needs no memory at all.
+//! A preempted thread needs an *area* of 1 KiB for its registers. Giving one to every thread would
+//! double the size of a small one, so a thread borrows it only while it waits: from a pool set aside
+//! at boot, or else from the heap. If both are empty it changes places with a thread that was
+//! preempted before, which needs no memory at all.
 
 use core::alloc::Layout;
 use core::ops::Range;
@@ -10,22 +11,23 @@ use core::ptr::NonNull;
 
 use spin::mutex::SpinMutex;
 
-use super::{balance, make_ready, next, run, stop_idling, wait, world};
-use crate::arch::frame::Frame;
-use crate::arch::system::Next;
-use crate::cpu::{self, Cpu};
-use crate::memory::{self, FreeList};
-use crate::thread::task::Task;
-use crate::{fatal, interrupt};
+use super::{balance, make_ready, next, run, stop_idling, timer, wait, world};
+use crate::machine::host;
+use crate::machine::registers::Interrupted;
+use crate::memory;
+use crate::records::cpu::{self, Cpu};
+use crate::records::free_list::FreeList;
+use crate::records::system::Next;
+use crate::records::task::Task;
 
-const POOL_FRAMES: usize = 256;
+const POOL_AREAS: usize = 256;
 
 struct Pool {
     addresses: Range<usize>,
     free: FreeList,
 }
 
-// SAFETY: the free frames belong to whoever holds the pool.
+// SAFETY: the free areas belong to whoever holds the pool.
 unsafe impl Send for Pool {}
 
 static POOL: SpinMutex<Pool> = SpinMutex::new(Pool {
@@ -34,33 +36,36 @@ static POOL: SpinMutex<Pool> = SpinMutex::new(Pool {
 });
 
 pub(crate) fn init() {
-    let layout = Layout::new::<[Frame; POOL_FRAMES]>();
-    let frames = memory::try_allocate(layout).unwrap_or_else(|| fatal::out_of_memory());
+    let layout = Layout::new::<[Interrupted; POOL_AREAS]>();
+    let areas = memory::try_allocate(layout).unwrap_or_else(|| host::out_of_memory());
     let mut pool = POOL.lock();
-    pool.addresses = frames.addr().get()..frames.addr().get() + layout.size();
-    for index in 0..POOL_FRAMES {
-        // SAFETY: it is one frame of the new allocation.
-        unsafe { pool.free.push(frames.cast::<Frame>().add(index).cast()) };
+    pool.addresses = areas.addr().get()..areas.addr().get() + layout.size();
+    for index in 0..POOL_AREAS {
+        // SAFETY: it is one area of the new allocation.
+        unsafe {
+            pool.free
+                .push(areas.cast::<Interrupted>().add(index).cast())
+        };
     }
 }
 
-fn borrow_frame() -> Option<NonNull<Frame>> {
+fn borrow_area() -> Option<NonNull<Interrupted>> {
     let pooled = POOL.lock().free.pop();
-    let frame = pooled.or_else(|| memory::try_allocate(Layout::new::<Frame>()));
-    frame.map(NonNull::cast)
+    let area = pooled.or_else(|| memory::try_allocate(Layout::new::<Interrupted>()));
+    area.map(NonNull::cast)
 }
 
 /// # Safety
 ///
-/// `frame` came from [`borrow_frame`], and is now unused.
-unsafe fn return_frame(frame: NonNull<Frame>) {
+/// `area` came from [`borrow_area`], and is now unused.
+unsafe fn return_area(area: NonNull<Interrupted>) {
     let pool = POOL.lock();
     // SAFETY: it goes back to where it came from.
     unsafe {
-        if pool.addresses.contains(&frame.addr().get()) {
-            pool.free.push(frame.cast());
+        if pool.addresses.contains(&area.addr().get()) {
+            pool.free.push(area.cast());
         } else {
-            memory::release(frame.cast(), Layout::new::<Frame>());
+            memory::release(area.cast(), Layout::new::<Interrupted>());
         }
     }
 }
@@ -80,7 +85,7 @@ pub(crate) fn after_interrupt() -> Next {
         }
     };
     if next.is_some() {
-        interrupt::start_period();
+        timer::start_period();
     }
     next
 }
@@ -91,22 +96,25 @@ fn preempt(cpu: &Cpu, task: &'static Task) -> Next {
     if cpu.ready.len() == 0 {
         return Some(task);
     }
-    if let Some(frame) = borrow_frame() {
-        // SAFETY: the frame is ours, and the CPU's holds the registers of `task`.
-        unsafe { frame.as_ptr().copy_from_nonoverlapping(cpu.frame.get(), 1) };
-        saved.frame.set(Some(frame));
+    if let Some(area) = borrow_area() {
+        // SAFETY: the area is ours, and the CPU's holds the registers of `task`.
+        unsafe {
+            area.as_ptr()
+                .copy_from_nonoverlapping(cpu.registers.get(), 1)
+        };
+        saved.preempted.set(Some(area));
         cpu.interrupted.set(false);
         make_ready(task);
         return next();
     }
-    let has_frame = |other: &Task| other.tcb.platform.frame.get().is_some();
-    let Some(other) = cpu.ready.take_first(has_frame) else {
+    let has_area = |other: &Task| other.tcb.platform.preempted.get().is_some();
+    let Some(other) = cpu.ready.take_first(has_area) else {
         return Some(task);
     };
-    saved.frame.swap(&other.tcb.platform.frame);
-    if let Some(frame) = saved.frame.get() {
-        // SAFETY: neither thread is queued, so both frames are ours.
-        unsafe { core::ptr::swap_nonoverlapping(frame.as_ptr(), cpu.frame.get(), 1) };
+    saved.preempted.swap(&other.tcb.platform.preempted);
+    if let Some(area) = saved.preempted.get() {
+        // SAFETY: neither thread is queued, so both areas are ours.
+        unsafe { core::ptr::swap_nonoverlapping(area.as_ptr(), cpu.registers.get(), 1) };
     }
     make_ready(task);
     run(cpu, other)
@@ -116,16 +124,18 @@ fn preempt(cpu: &Cpu, task: &'static Task) -> Next {
 #[inline]
 pub(super) fn restore(cpu: &Cpu, task: &Task) {
     #[cold]
-    fn restore_frame(cpu: &Cpu, frame: NonNull<Frame>) {
-        // SAFETY: the CPU's frame is free between interrupts, and the thread is done with its own.
+    fn restore_area(cpu: &Cpu, area: NonNull<Interrupted>) {
+        // SAFETY: the CPU's area is free between interrupts, and the thread is done with its own.
         unsafe {
-            cpu.frame.get().copy_from_nonoverlapping(frame.as_ptr(), 1);
+            cpu.registers
+                .get()
+                .copy_from_nonoverlapping(area.as_ptr(), 1);
             cpu.interrupted.set(true);
-            return_frame(frame);
+            return_area(area);
         }
     }
-    if let Some(frame) = task.tcb.platform.frame.take() {
-        restore_frame(cpu, frame);
+    if let Some(area) = task.tcb.platform.preempted.take() {
+        restore_area(cpu, area);
     }
 }
 
@@ -134,9 +144,9 @@ pub(super) fn restore(cpu: &Cpu, task: &Task) {
 /// # Safety
 ///
 /// The world is stopped.
-pub(crate) unsafe fn frame_of(task: &Task) -> Option<NonNull<Frame>> {
-    task.tcb.platform.frame.get().or_else(|| {
+pub(crate) unsafe fn registers_of(task: &Task) -> Option<NonNull<Interrupted>> {
+    task.tcb.platform.preempted.get().or_else(|| {
         let cpu = cpu::running(task)?;
-        NonNull::new(cpu.frame.get()).filter(|_| cpu.interrupted.get())
+        NonNull::new(cpu.registers.get()).filter(|_| cpu.interrupted.get())
     })
 }

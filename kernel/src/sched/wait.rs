@@ -1,18 +1,23 @@
-//! Blocking and waking. One lock guards every wait queue, the sleepers and the list of threads, so
-//! testing a condition and going to sleep on it are one step, and a deadlock is simply a count.
+//! Blocking and waking.
+//!
+//! If a thread tested its condition and went to sleep in two steps, a wake-up in between would be
+//! lost. So one lock guards every wait queue, the sleepers and the list of threads. That also makes
+//! a deadlock simply a count of zero.
 
-use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use intrusive_collections::{KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-use super::{make_ready, next};
-use crate::arch::system::{self, Next};
-use crate::platform::Kernel;
-use crate::thread::task::{Queue, Reason, State, Task, Threads};
-use crate::time::{self, Instant};
-use crate::{eprintln, interrupt, process};
+use super::{make_ready, next, timer, world};
+use crate::machine::clock;
+use crate::machine::console::report;
+use crate::machine::host::{self, ABORTED};
+use crate::records::cpu;
+use crate::records::system::{self, Next};
+use crate::records::task::{Queue, Reason, State, Task, Threads, WaitQueue};
+use crate::stacks::platform::Kernel;
+use crate::upcalls::tools;
 
 intrusive_adapter!(ByDeadline = UnsafeRef<Task>: Task { sleep_link => RBTreeLink });
 
@@ -45,24 +50,14 @@ const NEVER: u64 = u64::MAX;
 /// No later than the first sleeper's deadline, so that a tick need not take the lock.
 static NEXT_DEADLINE: AtomicU64 = AtomicU64::new(NEVER);
 
-/// Threads that wait for one thing, first come first served. All zero bytes is an empty one.
-pub(crate) struct WaitQueue(UnsafeCell<Queue>);
-
-// SAFETY: only the methods of `Waits` reach inside, and those have the lock.
-unsafe impl Sync for WaitQueue {}
-
 impl WaitQueue {
-    pub const fn new() -> Self {
-        Self(UnsafeCell::new(Queue::new()))
-    }
-
     /// Blocks the running thread if `should_wait` says so, which runs under the lock. Returns false
-    /// if the wait was [cut short](Waits::cut_short), as by its `deadline`.
+    /// if the wait was [cut short](Waits::cut_short), as by its `deadline` on the clock.
     #[inline]
     pub fn wait_if(
         &self,
         reason: Reason,
-        deadline: Option<Instant>,
+        deadline: Option<u64>,
         should_wait: impl FnOnce(&mut Waits, &'static Task) -> bool,
     ) -> bool {
         system::switch(move |task| {
@@ -114,13 +109,13 @@ impl Waits {
         task.state.set(State::Ended);
     }
 
-    fn block(&mut self, task: &Task, queue: &WaitQueue, reason: Reason, deadline: Option<Instant>) {
+    fn block(&mut self, task: &Task, queue: &WaitQueue, reason: Reason, deadline: Option<u64>) {
         // SAFETY: the thread is suspended in a call. It stays valid until it is woken, and so does
         // the queue, which it has borrowed.
         unsafe {
             task.tcb.stack.drop_spares::<Kernel>();
             self.queue(queue).push_back(task);
-            if let Some(Instant(deadline)) = deadline {
+            if let Some(deadline) = deadline {
                 task.deadline.set(deadline);
                 self.sleepers.insert(UnsafeRef::from_raw(task));
                 NEXT_DEADLINE.fetch_min(deadline, Relaxed);
@@ -167,24 +162,24 @@ impl Waits {
 
     fn report_deadlock(&self) {
         const SHOWN: usize = 10;
-        eprintln!("deadlock: all threads are blocked, and nothing can wake them");
+        report!("deadlock: all threads are blocked, and nothing can wake them");
         for task in self.threads.iter().take(SHOWN) {
             if let State::Blocked(reason) = task.state.get() {
-                eprintln!("  {task} waits for {}", reason.what());
+                report!("  {task} waits for {}", reason.what());
             }
         }
         if self.live > SHOWN {
-            eprintln!("  and {} more", self.live - SHOWN);
+            report!("  and {} more", self.live - SHOWN);
         }
     }
 }
 
 /// Gives up the lock and finds the CPU other work, after its thread has blocked or ended.
 pub(super) fn carry_on(waits: SpinMutexGuard<'_, Waits>) -> Next {
-    if waits.awake == 0 && waits.sleepers.is_empty() && !interrupt::has_handler() {
+    if waits.awake == 0 && waits.sleepers.is_empty() && !timer::has_handler() {
         waits.report_deadlock();
         drop(waits);
-        give_up(process::ABORTED);
+        give_up(ABORTED);
     }
     drop(waits);
     next()
@@ -192,8 +187,21 @@ pub(super) fn carry_on(waits: SpinMutexGuard<'_, Waits>) -> Next {
 
 /// Shuts down from a CPU whose current thread is no longer its own.
 pub(super) fn give_up(status: u8) -> ! {
-    crate::cpu::current().current.set(None);
-    process::shut_down(status)
+    cpu::current().current.set(None);
+    shut_down(status)
+}
+
+/// Ends all threads and the machine. The caller holds no lock.
+pub(crate) fn shut_down(status: u8) -> ! {
+    world::stop(|| {
+        // Whatever is live after this belongs to no thread, and is a leak.
+        for task in lock().threads.iter() {
+            // SAFETY: no thread will run again.
+            unsafe { task.tcb.stack.release::<Kernel>() };
+            tools::stack_released(task);
+        }
+        host::power_off(status)
+    })
 }
 
 pub(super) fn next_deadline() -> Option<u64> {
@@ -201,7 +209,8 @@ pub(super) fn next_deadline() -> Option<u64> {
 }
 
 pub(super) fn wake_sleepers() {
-    let Some(now) = next_deadline().and_then(|first| Some(time::now()).filter(|&now| first <= now))
+    let Some(now) =
+        next_deadline().and_then(|first| Some(clock::now()).filter(|&now| first <= now))
     else {
         return;
     };

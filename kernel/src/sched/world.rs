@@ -3,8 +3,8 @@
 use core::hint::spin_loop;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use crate::arch::apic;
-use crate::cpu;
+use crate::machine::apic;
+use crate::records::cpu;
 
 const NOBODY: usize = usize::MAX;
 
@@ -34,6 +34,7 @@ pub(crate) fn begin() -> bool {
         .compare_exchange(NOBODY, me, SeqCst, SeqCst)
         .is_err()
     {
+        // Interrupts are off, so the stopper's interrupt cannot reach us. It would wait for ever.
         pause_if_asked();
         spin_loop();
     }
@@ -51,6 +52,7 @@ pub(crate) fn resume() {
         return;
     }
     STOP.store(false, SeqCst);
+    // The next stopper would count a CPU that has not left this pause as having joined its own.
     while PAUSED.load(SeqCst) != 0 {
         spin_loop();
     }

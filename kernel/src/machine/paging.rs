@@ -1,0 +1,152 @@
+//! The one address space.
+//!
+//! It replaces the loader's, so that rights are the same however the kernel was booted: the image
+//! with read-only text, usable RAM at [`PHYSICAL_MEMORY`], two devices, and nothing else.
+
+use core::fmt::Debug;
+use core::ops::Range;
+
+use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
+use stacklet_boot::PHYSICAL_MEMORY;
+use x86_64::registers::control::{Cr3, Cr3Flags, Efer, EferFlags};
+use x86_64::structures::paging::{
+    FrameAllocator, Mapper, OffsetPageTable, Page, PageSize, PageTable, PageTableFlags as Flags,
+    PhysFrame, Size2MiB, Size4KiB, Translate,
+};
+use x86_64::{PhysAddr, VirtAddr};
+
+use super::{apic, clock, host};
+
+const PAGE: u64 = Size4KiB::SIZE;
+const HUGE_PAGE: u64 = Size2MiB::SIZE;
+/// The first MiB is left to the firmware, and to CPUs that start in real mode.
+const LOWEST: u64 = 1 << 20;
+const DATA: Flags = Flags::WRITABLE.union(Flags::NO_EXECUTE);
+
+// From the linker script.
+unsafe extern "C" {
+    safe static __stacklet_image_start: u8;
+    safe static __stacklet_read_only_start: u8;
+    safe static __stacklet_writable_start: u8;
+    safe static __stacklet_image_end: u8;
+    safe static __stacklet_executable_stacks: u64;
+}
+
+/// The physical ranges of whole usable pages, lowest first, with neighbours joined.
+pub(crate) fn usable(map: &[MemoryRegion]) -> impl Iterator<Item = Range<u64>> {
+    let usable = || {
+        map.iter()
+            .filter(|it| it.kind == MemoryRegionKind::Usable && it.start < it.end)
+    };
+    let mut floor = LOWEST;
+    let joined = core::iter::from_fn(move || {
+        let first = usable()
+            .filter(|it| it.end > floor)
+            .min_by_key(|it| it.start)?;
+        let start = first.start.max(floor);
+        floor = first.end;
+        while let Some(next) = usable().find(|it| it.start == floor) {
+            floor = next.end;
+        }
+        Some(start.next_multiple_of(PAGE)..floor / PAGE * PAGE)
+    });
+    joined.filter(|range| range.end > range.start + 2 * PAGE)
+}
+
+/// Where new page tables come from. Each is filled with zeros.
+pub(crate) trait Tables: FrameAllocator<Size4KiB> {}
+
+impl<T: FrameAllocator<Size4KiB>> Tables for T {}
+
+/// # Safety
+///
+/// `root` is a top-level table that nothing else changes meanwhile.
+unsafe fn address_space(root: PhysFrame) -> OffsetPageTable<'static> {
+    let table = (PHYSICAL_MEMORY + root.start_address().as_u64()) as *mut PageTable;
+    // SAFETY: the caller's promise. Page tables lie in memory that is mapped at the offset.
+    unsafe { OffsetPageTable::new(&mut *table, VirtAddr::new(PHYSICAL_MEMORY)) }
+}
+
+fn map<S: PageSize + Debug>(
+    space: &mut impl Mapper<S>,
+    tables: &mut impl Tables,
+    address: u64,
+    physical: u64,
+    flags: Flags,
+) {
+    let page = Page::containing_address(VirtAddr::new(address));
+    let frame = PhysFrame::containing_address(PhysAddr::new(physical));
+    let (flags, parents) = (flags | Flags::PRESENT, Flags::PRESENT | Flags::WRITABLE);
+    // SAFETY: callers map each address once, to the memory that the kernel expects there.
+    match unsafe { space.map_to_with_table_flags(page, frame, flags, parents, tables) } {
+        Ok(flush) => flush.ignore(),
+        Err(_) => host::out_of_memory(),
+    }
+}
+
+pub(crate) fn init(memory_map: &[MemoryRegion], tables: &mut impl Tables) {
+    let root = tables
+        .allocate_frame()
+        .unwrap_or_else(|| host::out_of_memory());
+    // SAFETY: the two roots differ, and this is the only CPU so far.
+    let (loader, mut space) = unsafe { (address_space(Cr3::read().0), address_space(root)) };
+
+    let text = &raw const __stacklet_image_start as u64;
+    let read_only = &raw const __stacklet_read_only_start as u64;
+    let writable = &raw const __stacklet_writable_start as u64;
+    let end = &raw const __stacklet_image_end as u64;
+    for (range, flags) in [
+        (text..read_only, Flags::empty()),
+        (read_only..writable, Flags::NO_EXECUTE),
+        (writable..end, DATA),
+    ] {
+        for address in range.step_by(PAGE as usize) {
+            if let Some(physical) = loader.translate_addr(VirtAddr::new(address)) {
+                map::<Size4KiB>(&mut space, tables, address, physical.as_u64(), flags);
+            }
+        }
+    }
+
+    // gcc puts the trampolines of nested functions on the stack, and stacks are in the heap.
+    let heap = if __stacklet_executable_stacks != 0 {
+        Flags::WRITABLE
+    } else {
+        DATA
+    };
+    for range in usable(memory_map) {
+        let mut physical = range.start;
+        while physical < range.end {
+            let address = PHYSICAL_MEMORY + physical;
+            if physical.is_multiple_of(HUGE_PAGE) && physical + HUGE_PAGE <= range.end {
+                map::<Size2MiB>(&mut space, tables, address, physical, heap);
+                physical += HUGE_PAGE;
+            } else {
+                map::<Size4KiB>(&mut space, tables, address, physical, heap);
+                physical += PAGE;
+            }
+        }
+    }
+
+    for device in [apic::ADDRESS, clock::HPET_ADDRESS] {
+        let flags = DATA | Flags::NO_CACHE;
+        map::<Size4KiB>(&mut space, tables, PHYSICAL_MEMORY + device, device, flags);
+    }
+
+    // SAFETY: the image, with the boot stack in it, and the heap stay where they are.
+    unsafe {
+        Efer::update(|flags| flags.insert(EferFlags::NO_EXECUTE_ENABLE));
+        Cr3::write(root, Cr3Flags::empty());
+    }
+}
+
+/// Maps one page of low memory at its own address while `f` runs. For boot only.
+pub(crate) fn with_low_page(address: u64, tables: &mut impl Tables, f: impl FnOnce(*mut u8)) {
+    // SAFETY: only the boot CPU changes the tables.
+    let mut space = unsafe { address_space(Cr3::read().0) };
+    map::<Size4KiB>(&mut space, tables, address, address, Flags::WRITABLE);
+    f(address as *mut u8);
+    let page = Page::<Size4KiB>::containing_address(VirtAddr::new(address));
+    if let Ok((_, flush)) = space.unmap(page) {
+        flush.flush();
+    }
+}

@@ -1,0 +1,114 @@
+//! What the runtime asks of a kernel: memory, a system stack, and an answer to overflow.
+
+use core::alloc::Layout;
+use core::arch::naked_asm;
+use core::mem::offset_of;
+use core::ptr::NonNull;
+
+use stacklet::{Event, Overflow, Platform, Stack};
+
+use crate::memory;
+use crate::records::cpu::{self, Cpu, CpuTask};
+use crate::records::task::Task;
+use crate::upcalls::{self, tools};
+
+pub(crate) struct Kernel;
+
+stacklet::install!(Kernel);
+
+/// What the proof may assume of the system stack: far less than it has.
+const SERVICE_BYTES: usize = 8 << 10;
+
+/// The heap holds back 512 KiB. A thread under this depth may grow into that, so that it can still
+/// print an error. A deeper one may not, or a runaway recursion would take the last bytes too.
+const SHALLOW_BYTES: usize = 80 << 10;
+
+fn is_current_stack_shallow() -> bool {
+    let current = cpu::current().current.get();
+    current.is_none_or(|task| task.tcb.stack.extent(0).0 < SHALLOW_BYTES)
+}
+
+fn layout(bytes: usize) -> Option<Layout> {
+    Layout::from_size_align(bytes, 16).ok()
+}
+
+// SAFETY: the heap gives aligned memory that is the caller's alone, and the trampoline is as asked.
+unsafe impl Platform for Kernel {
+    fn allocate(bytes: usize) -> Option<NonNull<u8>> {
+        let may_use_headroom = || bytes <= SHALLOW_BYTES && is_current_stack_shallow();
+        memory::allocate_with(layout(bytes)?, may_use_headroom)
+    }
+
+    unsafe fn release(memory: NonNull<u8>, bytes: usize) {
+        // SAFETY: `allocate` made this same layout for it.
+        unsafe { memory::release(memory, layout(bytes).unwrap_unchecked()) }
+    }
+
+    // Like `__stacklet_system_call`, but the thread is in a prologue, where every register but r11
+    // may hold an argument. So the address of the thread's TCB waits on the system stack while the
+    // %fs base points at the system task's.
+    //
+    //            the thread's segment                 the system stack
+    //    r10 -> | the request       |          top -> +-------------------+
+    //           | return address    |                 | the thread's TCB  |
+    //    rbp -> | saved rbp         |                 | the system's TCB  |
+    //           | rflags            |                 | the service       |
+    //
+    //   in:       r10 = the request
+    //   keeps:    every register but r10 and r11, the interrupt flag and the %fs base
+    //   service:  r10 = the request, r11 = the thread's `Stack`; interrupts are off
+    #[unsafe(naked)]
+    #[unsafe(link_section = ".text.stacklet.platform")]
+    unsafe extern "C" fn on_system_stack() {
+        naked_asm!(
+            stacklet::asm_macros!(),
+            ".cfi_startproc",
+            "stacklet_frame",
+            "pushfq",
+            "cli",
+            "mov r11, gs:[{system} + {task}]",
+            "cmp r11, fs:[0]",
+            "je 2f",
+            "stacklet_switch {service_bytes}",
+            "mov rsp, gs:[{system} + {top}]",
+            "push qword ptr fs:[0]",
+            "push r11",
+            "wrfsbase r11",
+            "mov r11, [rsp + 8]",
+            "add r11, {stack}",
+            "call {service}",
+            "mov r11, [rsp + 8]",
+            "wrfsbase r11",
+            "lea rsp, [rbp - 8]",
+            "popfq",
+            ".cfi_remember_state",
+            "stacklet_leave",
+            "ret",
+            ".cfi_restore_state",
+            // The system stack itself has run out. The fault handler has a stack to say so on.
+            "2:",
+            ".globl __stacklet_system_overflow",
+            "__stacklet_system_overflow:",
+            "ud2",
+            ".cfi_endproc",
+            system = const offset_of!(Cpu, system),
+            task = const offset_of!(CpuTask, task),
+            top = const offset_of!(CpuTask, top),
+            stack = const offset_of!(Task, tcb.stack),
+            service_bytes = const SERVICE_BYTES,
+            service = sym stacklet::service,
+        )
+    }
+
+    fn overflow(stack: &Stack, overflow: Overflow) -> ! {
+        upcalls::on_overflow(Task::owning(stack), overflow)
+    }
+
+    fn is_observing() -> bool {
+        tools::wants_stack_events()
+    }
+
+    fn observe(stack: &Stack, event: Event) {
+        tools::stack_event(Task::owning(stack), event);
+    }
+}

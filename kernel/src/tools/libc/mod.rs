@@ -1,0 +1,4 @@
+//! What only a C library or C code needs.
+
+pub(crate) mod constructors;
+pub mod threads;
