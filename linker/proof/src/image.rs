@@ -9,6 +9,7 @@ use object::{Architecture, LittleEndian, ObjectKind, SymbolKind, elf};
 use object::{Object, ObjectSection, ObjectSymbol};
 
 use crate::Error;
+use crate::tcb::Tcb;
 
 pub type Elf<'a> = ElfFile64<'a, LittleEndian>;
 
@@ -51,6 +52,7 @@ impl Function<'_> {
 /// The runtime's symbols. One that the link has collected is `None`.
 #[derive(Default)]
 pub struct Runtime {
+    pub tcb: Tcb,
     pub morestack: u64,
     pub large_model: Option<u64>,
     pub non_split: Option<u64>,
@@ -301,6 +303,7 @@ fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
         optional(name).ok_or_else(|| Error::unreadable(cause()))
     };
     Ok(Runtime {
+        tcb: Tcb::default(),
         reserve: required("__stacklet_reserve")?,
         morestack: required("__morestack")?,
         large_model: optional("__morestack_large_model"),

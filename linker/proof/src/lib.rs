@@ -31,6 +31,7 @@ mod source;
 mod state;
 mod step;
 mod sweep;
+mod tcb;
 mod verdict;
 
 pub use error::{Error, Refusal};

@@ -5,7 +5,6 @@ use std::ops::Range;
 use iced_x86::{Code, FlowControl, Instruction, Mnemonic};
 
 use crate::image::Image;
-use crate::step::limit_operand;
 
 #[derive(Default)]
 pub struct Sweep {
@@ -95,7 +94,7 @@ impl Sweep {
             let moved_check = flow == FlowControl::UnconditionalBranch
                 && image.runtime.thunks.contains(&target)
                 && image.bytes(instruction.next_ip()).starts_with(&[0xcc; 4]);
-            if !thunks && (moved_check || limit_operand(&instruction).is_some()) {
+            if !thunks && (moved_check || image.runtime.tcb.limit_operand(&instruction).is_some()) {
                 self.checks.push(instruction.ip());
             }
             after_split = flow == FlowControl::Call && image.runtime.splits(target);

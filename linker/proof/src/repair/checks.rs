@@ -40,7 +40,7 @@ impl Plan<'_> {
         } else {
             let thunk = self.thunks.frame_guard(&guard, bytes);
             self.patches
-                .displace(prologue.compare..guard.compare.next_ip(), thunk);
+                .displace(prologue.compare..guard.compare.next_ip(), thunk)?;
         }
         Some(())
     }
@@ -49,8 +49,7 @@ impl Plan<'_> {
         let guard = Guard::read(self.program.image(), compare)?;
         let thunk = self.thunks.alloca_guard(&guard, immediate(margin)?);
         self.patches
-            .displace(compare..guard.compare.next_ip(), thunk);
-        Some(())
+            .displace(compare..guard.compare.next_ip(), thunk)
     }
 
     pub(super) fn guard_long_jump(&mut self, run: &Range<u64>) -> Option<()> {
@@ -68,8 +67,7 @@ impl Plan<'_> {
             return None;
         }
         let thunk = self.thunks.long_jump(moved, jump, image.runtime.resume?);
-        self.patches.displace(all[first].ip()..run.end, thunk);
-        Some(())
+        self.patches.displace(all[first].ip()..run.end, thunk)
     }
 
     /// The instructions in `range`, if they fill it and none of them branches.

@@ -8,6 +8,7 @@
 //! | An alloca, with what is pushed after it | its comparison moves to a thunk that is stricter |
 //! | A long jump | it ends in `__stacklet_resume` |
 
+mod assembler;
 mod calls;
 mod checks;
 mod elide;
@@ -16,8 +17,9 @@ mod thunks;
 
 use std::collections::HashMap;
 
+use self::assembler::INT3;
 use self::calls::redirectable;
-use self::patch::{INT3, Patches};
+use self::patch::Patches;
 use self::thunks::{Entrance, Thunks};
 use crate::cost::{Cost, Costs};
 use crate::flow::LARGE_FRAME;
@@ -155,7 +157,7 @@ impl<'a> Plan<'a> {
             self.repair_function(frame);
         }
 
-        let (mut patches, mut bytes) = (self.patches, self.thunks.bytes);
+        let (mut patches, mut bytes) = (self.patches, self.thunks.finish()?);
         let room = program.image().bytes(runtime.thunks.start).len() as u64;
         let room = room.min(runtime.thunks.end.saturating_sub(runtime.thunks.start));
         if bytes.len() as u64 > room {

@@ -5,12 +5,11 @@ use std::ops::Range;
 
 use iced_x86::Instruction;
 
+use super::assembler::{Assembler, INT3};
 use crate::Error;
 use crate::image::{Image, damaged};
 use crate::pointers::Site;
 
-pub const INT3: u8 = 0xcc;
-pub const JMP: u8 = 0xe9;
 /// The length of a jump that reaches any code.
 pub const JMP_BYTES: u64 = 5;
 
@@ -45,11 +44,13 @@ impl Patches {
     }
 
     /// Replaces some whole instructions, of at least [`JMP_BYTES`], with a jump to `target`.
-    pub fn displace(&mut self, code: Range<u64>, target: u64) {
-        let mut bytes = vec![JMP];
-        bytes.extend((target.wrapping_sub(code.start + JMP_BYTES) as u32).to_le_bytes());
+    pub fn displace(&mut self, code: Range<u64>, target: u64) -> Option<()> {
+        let mut jump = Assembler::new(code.start);
+        jump.jump(target);
+        let mut bytes = jump.finish().ok()?;
         bytes.resize((code.end - code.start) as usize, INT3);
         self.write(code.start, &bytes);
+        Some(())
     }
 
     /// Finds where in the file each patch goes.

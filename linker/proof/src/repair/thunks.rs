@@ -1,24 +1,17 @@
 //! The machine code that repairs add to `.stacklet.thunks`.
 //!
-//! No thunk has a frame or stays on the stack: each ends in a jump.
+//! No thunk has a frame or stays on the stack: each ends in a jump. Backtraces count on that.
+//!
+//! A new kind of thunk is a method of [`Thunks`] that takes its address from [`Assembler::align`],
+//! writes its instructions, and returns that address.
 
-use iced_x86::{ConditionCode, Instruction, Register};
+use iced_x86::Code::{self, Ja_rel32_64 as JA, Jae_rel32_64 as JAE, Jb_rel32_64 as JB};
+use iced_x86::Register::{self, R10, R10D, R11, R11D, RAX, RSP};
+use iced_x86::{ConditionCode, Instruction, OpKind};
 
-use super::patch::{INT3, JMP};
+use super::assembler::{Assembler, at, global};
+use crate::Error;
 use crate::image::Image;
-use crate::step::LIMIT;
-
-const CALL: &[u8] = &[0xe8];
-const JA: &[u8] = &[0x0f, 0x87];
-const JAE: &[u8] = &[0x0f, 0x83];
-const JB: &[u8] = &[0x0f, 0x82];
-const RET: &[u8] = &[0xc3];
-const MOV_R10D: &[u8] = &[0x41, 0xba];
-const MOV_R11D: &[u8] = &[0x41, 0xbb];
-const MOV_R11_FROM_RIP: &[u8] = &[0x4c, 0x8b, 0x1d];
-const LEA_R11_FROM_RIP: &[u8] = &[0x4c, 0x8d, 0x1d];
-const MOV_RAX_R10: &[u8] = &[0x4c, 0x89, 0xd0];
-const MOV_R10_RAX: &[u8] = &[0x49, 0x89, 0xc2];
 
 /// How many bytes of stack arguments a thunk has the runtime copy.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -53,7 +46,7 @@ impl Guard {
         use ConditionCode::{a, ae, g, ge};
         let mut decoder = image.decoder(compare);
         let compare = decoder.decode();
-        let limit_is_first = crate::step::limit_operand(&compare)? == 0;
+        let limit_is_first = image.runtime.tcb.limit_operand(&compare)? == 0;
         let mut between = Vec::new();
         loop {
             let next = decoder.decode();
@@ -90,15 +83,20 @@ pub fn is_movable(instruction: &Instruction) -> bool {
 
 pub struct Thunks<'a> {
     image: &'a Image<'a>,
-    pub bytes: Vec<u8>,
+    code: Assembler,
 }
 
 impl<'a> Thunks<'a> {
     pub fn new(image: &'a Image<'a>) -> Self {
         Self {
             image,
-            bytes: Vec::new(),
+            code: Assembler::new(image.runtime.thunks.start),
         }
+    }
+
+    /// The code of all thunks.
+    pub fn finish(self) -> Result<Vec<u8>, Error> {
+        self.code.finish()
     }
 
     /// A compiler's prologue for a function that has none.
@@ -114,55 +112,54 @@ impl<'a> Thunks<'a> {
     ///     jmp function
     /// ```
     pub fn entrance(&mut self, entrance: Entrance) -> u64 {
-        let start = self.begin();
+        let start = self.code.align();
         if entrance.non_split.is_none() {
             self.check_frame(entrance.bytes, entrance.function);
         }
+        let code = &mut self.code;
         if entrance.static_chain {
-            self.emit(MOV_RAX_R10);
+            code.mov(RAX, R10);
         }
-        self.immediate(MOV_R10D, entrance.bytes as u32);
+        code.set(R10D, entrance.bytes as u32);
         match entrance.arguments {
-            Arguments::Bytes(bytes) => self.immediate(MOV_R11D, bytes),
-            Arguments::Setting(address) => self.relative(MOV_R11_FROM_RIP, address),
+            Arguments::Bytes(bytes) => code.set(R11D, bytes),
+            Arguments::Setting(address) => code.load(R11, global(address)),
         }
-        self.relative(
-            CALL,
-            entrance.non_split.unwrap_or(self.image.runtime.morestack),
-        );
-        self.emit(RET);
+        code.call(entrance.non_split.unwrap_or(self.image.runtime.morestack));
+        code.ret();
         if entrance.static_chain {
-            self.emit(MOV_R10_RAX);
+            code.mov(R10, RAX);
         }
-        self.relative(&[JMP], entrance.function);
+        code.jump(entrance.function);
         start
     }
 
     /// What a pointer to an unbounded function leads to: `lea r11, [function]; jmp fnptr`.
     pub fn large_entrance(&mut self, function: u64, fnptr: u64) -> u64 {
-        let start = self.begin();
-        self.relative(LEA_R11_FROM_RIP, function);
-        self.relative(&[JMP], fnptr);
+        let start = self.code.align();
+        self.code.lea(R11, global(function));
+        self.code.jump(fnptr);
         start
     }
 
     /// Stands in for a prologue's comparison, with one that covers `bytes`.
     pub fn frame_guard(&mut self, guard: &Guard, bytes: i32) -> u64 {
-        let start = self.begin();
-        guard.between.iter().for_each(|moved| self.copy(moved));
+        let start = self.code.align();
+        self.code.copy(&guard.between);
         self.check_frame(bytes, guard.pass);
-        self.relative(&[JMP], guard.fail);
+        self.code.jump(guard.fail);
         start
     }
 
     /// Stands in for a prologue's slow path, which ends in `call`, with one that asks for `bytes`.
     pub fn slow_path(&mut self, before: &[Instruction], call: &Instruction, bytes: i32) -> u64 {
-        let start = self.begin();
-        before.iter().for_each(|moved| self.copy(moved));
-        self.immediate(MOV_R10D, bytes as u32);
-        self.relative(CALL, self.image.runtime.morestack);
-        self.emit(RET);
-        self.relative(&[JMP], call.next_ip() + 1);
+        let code = &mut self.code;
+        let start = code.align();
+        code.copy(before);
+        code.set(R10D, bytes as u32);
+        code.call(self.image.runtime.morestack);
+        code.ret();
+        code.jump(call.next_ip() + 1);
         start
     }
 
@@ -177,28 +174,29 @@ impl<'a> Thunks<'a> {
     ///     jmp fail
     /// ```
     pub fn alloca_guard(&mut self, guard: &Guard, margin: i32) -> u64 {
+        let (code, limit) = (&mut self.code, self.image.runtime.tcb.limit());
         let [pass, fail] = [guard.pass, guard.fail].map(|target| {
             if guard.between.is_empty() {
                 return target;
             }
-            let start = self.begin();
-            guard.between.iter().for_each(|moved| self.copy(moved));
-            self.relative(&[JMP], target);
+            let start = code.align();
+            code.copy(&guard.between);
+            code.jump(target);
             start
         });
         let register = guard.register();
-        let start = self.begin();
-        self.operation(0x3b, register, 0xc4);
-        self.relative(JA, fail);
-        self.compare_with_limit(register);
+        let start = code.align();
+        code.compare(register, RSP);
+        code.branch(JA, fail);
+        code.compare_with_memory(register, limit);
         if margin > 0 {
-            self.relative(JB, fail);
-            self.lea(register, register, -margin);
-            self.compare_with_limit(register);
-            self.lea(register, register, margin);
+            code.branch(JB, fail);
+            code.lea(register, at(register, -margin));
+            code.compare_with_memory(register, limit);
+            code.lea(register, at(register, margin));
         }
-        self.relative(JAE, pass);
-        self.relative(&[JMP], fail);
+        code.branch(JAE, pass);
+        code.jump(fail);
         start
     }
 
@@ -211,102 +209,26 @@ impl<'a> Thunks<'a> {
     ///     jmp __stacklet_resume
     /// ```
     pub fn long_jump(&mut self, moved: &[Instruction], jump: &Instruction, resume: u64) -> u64 {
-        let start = self.begin();
-        moved.iter().for_each(|moved| self.copy(moved));
-        // `jmp r/m64` is ff /4, and `mov r11, r/m64` is REX.WR 8b /3.
-        let bytes = &self.image.bytes(jump.ip())[..jump.len()];
-        let opcode = bytes.iter().position(|&byte| byte == 0xff).unwrap_or(0);
-        let (prefixes, rex) = match &bytes[..opcode] {
-            [prefixes @ .., rex @ 0x40..=0x4f] => (prefixes, *rex),
-            prefixes => (prefixes, 0),
-        };
-        self.bytes.extend(
-            prefixes
-                .iter()
-                .filter(|prefix| matches!(prefix, 0x64 | 0x65 | 0x67)),
-        );
-        self.emit(&[rex | 0x4c, 0x8b, bytes[opcode + 1] & 0xc7 | 3 << 3]);
-        if jump.is_ip_rel_memory_operand() {
-            self.relative(&[], jump.ip_rel_memory_address());
-        } else {
-            self.emit(&bytes[opcode + 2..]);
-        }
-        self.immediate(MOV_R10D, 0);
-        self.relative(&[JMP], resume);
+        let mut load = *jump;
+        load.set_code(Code::Mov_r64_rm64);
+        load.set_op1_kind(jump.op0_kind());
+        load.set_op1_register(jump.op0_register());
+        load.set_op0_kind(OpKind::Register);
+        load.set_op0_register(R11);
+
+        let code = &mut self.code;
+        let start = code.align();
+        code.copy(moved);
+        code.copy(&[load]);
+        code.set(R10D, 0);
+        code.jump(resume);
         start
     }
 
     fn check_frame(&mut self, bytes: i32, pass: u64) {
-        self.lea(Register::R11, Register::RSP, -bytes);
-        self.compare_with_limit(Register::R11);
-        self.relative(JAE, pass);
-    }
-
-    fn compare_with_limit(&mut self, register: Register) {
-        self.emit(&[0x64]);
-        self.operation(0x3b, register, 0x04);
-        self.immediate(&[0x25], LIMIT as u32);
-    }
-
-    fn lea(&mut self, to: Register, base: Register, offset: i32) {
-        let (to, base) = (to.number() as u8, base.number() as u8);
-        let rex = 0x48 | (to >> 3) << 2 | base >> 3;
-        self.immediate(
-            &[rex, 0x8d, 0x84 | (to & 7) << 3, 0x20 | base & 7],
-            offset as u32,
-        );
-    }
-
-    /// A 64-bit `opcode` on `register` and the operand that the rest of `mod_rm` selects.
-    fn operation(&mut self, opcode: u8, register: Register, mod_rm: u8) {
-        let number = register.number() as u8;
-        self.emit(&[
-            0x48 | (number >> 3) << 2,
-            opcode,
-            mod_rm | (number & 7) << 3,
-        ]);
-    }
-
-    /// Copies an instruction that does not branch, and keeps its operand where it was.
-    fn copy(&mut self, instruction: &Instruction) {
-        let start = self.bytes.len();
-        self.emit(&self.image.bytes(instruction.ip())[..instruction.len()]);
-        if instruction.is_ip_rel_memory_operand() {
-            let mut decoder = self.image.decoder(instruction.ip());
-            let decoded = decoder.decode();
-            let field = start + decoder.get_constant_offsets(&decoded).displacement_offset();
-            let distance = instruction
-                .ip_rel_memory_address()
-                .wrapping_sub(self.here());
-            self.bytes[field..field + 4].copy_from_slice(&(distance as u32).to_le_bytes());
-        }
-    }
-
-    fn begin(&mut self) -> u64 {
-        self.bytes
-            .resize(self.bytes.len().next_multiple_of(16), INT3);
-        self.here()
-    }
-
-    fn here(&self) -> u64 {
-        self.image
-            .runtime
-            .thunks
-            .start
-            .wrapping_add(self.bytes.len() as u64)
-    }
-
-    fn emit(&mut self, bytes: &[u8]) {
-        self.bytes.extend_from_slice(bytes);
-    }
-
-    fn immediate(&mut self, opcode: &[u8], value: u32) {
-        self.emit(opcode);
-        self.emit(&value.to_le_bytes());
-    }
-
-    fn relative(&mut self, opcode: &[u8], target: u64) {
-        let end = self.here().wrapping_add(opcode.len() as u64 + 4);
-        self.immediate(opcode, target.wrapping_sub(end) as u32);
+        let limit = self.image.runtime.tcb.limit();
+        self.code.lea(R11, at(RSP, -bytes));
+        self.code.compare_with_memory(R11, limit);
+        self.code.branch(JAE, pass);
     }
 }

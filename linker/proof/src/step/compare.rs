@@ -1,20 +1,18 @@
 //! Comparisons with the limit and with `rsp`, and what a branch learns from them.
 
-use iced_x86::{ConditionCode, Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{ConditionCode, Register};
 
 use super::Step;
 use crate::frame::{Alloca, Prologue};
 use crate::place::{Origin, Place};
 use crate::state::{Comparison, Cover, Operand, Value};
 
-/// Where compilers look for the limit, from the `fs` base.
-pub const LIMIT: u64 = 0x70;
-
 impl Step<'_> {
     pub(super) fn compare(&mut self) {
         let instruction = self.instruction;
         let is_sp = |&index: &u32| instruction.op_register(index) == Register::RSP;
-        let (with, index) = match (limit_operand(instruction), (0..2).find(is_sp)) {
+        let limit = self.image.runtime.tcb.limit_operand(instruction);
+        let (with, index) = match (limit, (0..2).find(is_sp)) {
             (Some(index), _) => (Operand::Limit, 1 - index),
             (None, Some(index)) => (Operand::StackPointer, 1 - index),
             (None, None) => return self.compare_with_constant(),
@@ -159,15 +157,4 @@ impl Step<'_> {
             _ => {}
         }
     }
-}
-
-/// Which operand of a comparison is the limit.
-pub fn limit_operand(instruction: &Instruction) -> Option<u32> {
-    let is_limit = instruction.mnemonic() == Mnemonic::Cmp
-        && instruction.segment_prefix() == Register::FS
-        && instruction.memory_base() == Register::None
-        && instruction.memory_index() == Register::None
-        && instruction.memory_displacement64() == LIMIT
-        && instruction.memory_size().size() == 8;
-    is_limit.then(|| u32::from(instruction.op1_kind() == OpKind::Memory))
 }

@@ -6,7 +6,6 @@ mod uses;
 
 use iced_x86::{Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register};
 
-pub use self::compare::{LIMIT, limit_operand};
 use crate::frame::{Callee, Frame};
 use crate::image::Image;
 use crate::place::{Origin, Place};
@@ -186,8 +185,9 @@ impl Step<'_> {
         }
         if let Value::Stack(place) = value {
             // A prologue computes `rsp - frame` only to compare it.
-            let next = self.instruction.next_ip();
-            if register != Register::R11 || limit_operand(&self.image.instruction(next)).is_none() {
+            let next = || self.image.instruction(self.instruction.next_ip());
+            if register != Register::R11 || self.image.runtime.tcb.limit_operand(&next()).is_none()
+            {
                 self.point_at(place);
             }
         }
