@@ -12,6 +12,7 @@ mod link;
 mod llvm;
 mod notes;
 mod toolchain;
+mod untested;
 
 pub use link::{LinkOptions, link};
 pub use llvm::{CompileOptions, Origin, compile};

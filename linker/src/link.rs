@@ -6,8 +6,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 
-use crate::Toolchain;
 use crate::notes::Notes;
+use crate::{Toolchain, untested};
 
 /// What repairs use, though no object may name it.
 const KEPT: [&str; 8] = [
@@ -43,6 +43,10 @@ struct Room {
 
 /// Returns the finished ELF image.
 pub fn link(toolchain: &Toolchain, options: &LinkOptions<'_>) -> Result<Vec<u8>> {
+    untested::explain(link_and_finish(toolchain, options), toolchain.llvm_major)
+}
+
+fn link_and_finish(toolchain: &Toolchain, options: &LinkOptions<'_>) -> Result<Vec<u8>> {
     let (inputs, executable_stacks) = prepare_inputs(options)?;
     let repairs = stacklet_proof::Options {
         elide_checks: options.elide_checks,

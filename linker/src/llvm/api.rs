@@ -1,43 +1,17 @@
-//! LLVM's C interface, from the library in rustc's sysroot.
+//! Loads rustc's LLVM, and sets it up.
 
-use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use std::ffi::{CStr, c_char, c_int};
 use std::sync::{Mutex, OnceLock};
 
 use anyhow::{Context, Result, ensure};
 use libloading::Library;
 
-use crate::Toolchain;
-
-/// Any of LLVM's opaque references.
-pub(super) type Handle = *mut c_void;
+use super::ffi::*;
+use crate::{Toolchain, untested};
 
 static LIBRARY: OnceLock<Library> = OnceLock::new();
-
-/// Declares functions of LLVM's. Each is looked up at its first call, which must follow [`load`].
-macro_rules! llvm_functions {
-    ($(fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(-> $result:ty)?;)*) => {$(
-        #[allow(non_snake_case, clippy::too_many_arguments)]
-        unsafe fn $name($($argument: $type),*) $(-> $result)? {
-            type Function = unsafe extern "C" fn($($type),*) $(-> $result)?;
-            static FUNCTION: ::std::sync::OnceLock<Function> = ::std::sync::OnceLock::new();
-            // SAFETY: the declaration matches LLVM's header, and the rest is the caller's promise.
-            unsafe { FUNCTION.get_or_init(|| $crate::llvm::api::find(stringify!($name)))($($argument),*) }
-        }
-    )*};
-}
-pub(super) use llvm_functions;
-
-llvm_functions! {
-    fn LLVMGetVersion(major: *mut c_uint, minor: *mut c_uint, patch: *mut c_uint);
-    fn LLVMInitializeX86TargetInfo();
-    fn LLVMInitializeX86Target();
-    fn LLVMInitializeX86TargetMC();
-    fn LLVMInitializeX86AsmPrinter();
-    fn LLVMInitializeX86AsmParser();
-    fn LLVMParseCommandLineOptions(count: c_int, options: *const *const c_char, about: *const c_char);
-    fn LLVMInstallFatalErrorHandler(handler: unsafe extern "C" fn(*const c_char));
-    fn LLVMDisposeMessage(message: *mut c_char);
-}
+/// For the failures that end the process, which have no other way to know which LLVM is loaded.
+pub(super) static REMARK: OnceLock<String> = OnceLock::new();
 
 /// # Safety
 ///
@@ -45,7 +19,8 @@ llvm_functions! {
 pub(super) unsafe fn find<F: Copy>(name: &str) -> F {
     let library = LIBRARY.get().expect("LLVM has been loaded");
     // SAFETY: the caller's promise. The library is never unloaded.
-    *unsafe { library.get::<F>(name) }.unwrap_or_else(|_| panic!("rustc's LLVM has no {name}"))
+    *unsafe { library.get::<F>(name) }
+        .unwrap_or_else(|_| fail(&format!("rustc's LLVM has no {name}")))
 }
 
 /// Loads and sets up LLVM, once for the process.
@@ -59,6 +34,7 @@ pub(super) fn load(toolchain: &Toolchain) -> Result<()> {
     let library = unsafe { Library::new(&toolchain.llvm) };
     let library = library.with_context(|| format!("cannot load {}", toolchain.llvm.display()))?;
     LIBRARY.get_or_init(|| library);
+    REMARK.get_or_init(|| untested::remark(toolchain.llvm_major));
 
     let options = [
         c"stacklet",
@@ -93,7 +69,16 @@ pub(super) fn load(toolchain: &Toolchain) -> Result<()> {
 unsafe extern "C" fn exit_on_fatal_error(reason: *const c_char) {
     // SAFETY: LLVM passes a C string.
     let reason = unsafe { CStr::from_ptr(reason) }.to_string_lossy();
-    eprintln!("stacklet: LLVM cannot generate code for this program: {reason}");
+    fail(&format!(
+        "LLVM cannot generate code for this program: {reason}"
+    ));
+}
+
+fn fail(message: &str) -> ! {
+    eprintln!(
+        "stacklet: {message}{}",
+        REMARK.get().map_or("", String::as_str)
+    );
     std::process::exit(125);
 }
 

@@ -1,40 +1,13 @@
 //! From a module to an object.
 
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 
 use anyhow::{Result, bail};
 
-use super::api::{Handle, llvm_functions, take_message};
-use super::module::Module;
-
-llvm_functions! {
-    fn LLVMGetTargetFromTriple(triple: *const c_char, target: *mut Handle, error: *mut *mut c_char) -> c_int;
-    fn LLVMCreateTargetMachine(
-        target: Handle,
-        triple: *const c_char,
-        cpu: *const c_char,
-        features: *const c_char,
-        level: c_int,
-        relocation: c_int,
-        code_model: c_int,
-    ) -> Handle;
-    fn LLVMDisposeTargetMachine(machine: Handle);
-    fn LLVMSetTarget(module: Handle, triple: *const c_char);
-    fn LLVMCreateTargetDataLayout(machine: Handle) -> Handle;
-    fn LLVMSetModuleDataLayout(module: Handle, layout: Handle);
-    fn LLVMDisposeTargetData(layout: Handle);
-    fn LLVMTargetMachineEmitToMemoryBuffer(
-        machine: Handle,
-        module: Handle,
-        file_type: c_int,
-        error: *mut *mut c_char,
-        buffer: *mut Handle,
-    ) -> c_int;
-    fn LLVMGetBufferStart(buffer: Handle) -> *const u8;
-    fn LLVMGetBufferSize(buffer: Handle) -> usize;
-    fn LLVMDisposeMemoryBuffer(buffer: Handle);
-}
+use super::ir::Module;
+use crate::llvm::api::take_message;
+use crate::llvm::ffi::*;
 
 /// LLVM refuses split stacks on the triples that name no system.
 const TRIPLE: &CStr = c"x86_64-unknown-linux-gnu";
@@ -82,6 +55,19 @@ impl Machine {
             LLVMSetModuleDataLayout(module.handle, layout);
             LLVMDisposeTargetData(layout);
         }
+    }
+
+    /// Runs passes, named as for `opt -passes`. Without a machine to say that two functions'
+    /// features agree, LLVM 23 inlines nothing.
+    pub fn run_passes(&self, module: &Module, passes: &CStr) {
+        // SAFETY: both handles are live.
+        let error = unsafe {
+            let options = LLVMCreatePassBuilderOptions();
+            let error = LLVMRunPasses(module.handle, passes.as_ptr(), self.0, options);
+            LLVMDisposePassBuilderOptions(options);
+            error
+        };
+        assert!(error.is_null(), "LLVM does not know {passes:?}");
     }
 
     pub fn emit(&self, module: &Module) -> Result<Vec<u8>> {

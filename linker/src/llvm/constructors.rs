@@ -2,26 +2,10 @@
 //!
 //! Through its C interface, LLVM would emit the obsolete `.ctors` and `.dtors` sections.
 
-use std::ffi::{CStr, c_char, c_int, c_uint};
+use std::ffi::CStr;
 
-use super::api::{Handle, llvm_functions};
-use super::function::{INTERNAL_LINKAGE, c_string};
-use super::module::Module;
-
-llvm_functions! {
-    fn LLVMGetNamedGlobal(module: Handle, name: *const c_char) -> Handle;
-    fn LLVMAddGlobal(module: Handle, of: Handle, name: *const c_char) -> Handle;
-    fn LLVMDeleteGlobal(global: Handle);
-    fn LLVMGetInitializer(global: Handle) -> Handle;
-    fn LLVMSetInitializer(global: Handle, value: Handle);
-    fn LLVMSetLinkage(global: Handle, linkage: c_int);
-    fn LLVMSetSection(global: Handle, section: *const c_char);
-    fn LLVMGetAggregateElement(constant: Handle, index: c_uint) -> Handle;
-    fn LLVMIsAConstantInt(value: Handle) -> Handle;
-    fn LLVMIsNull(constant: Handle) -> c_int;
-    fn LLVMConstIntGetZExtValue(constant: Handle) -> u64;
-    fn LLVMTypeOf(value: Handle) -> Handle;
-}
+use super::ir::{INTERNAL_LINKAGE, Module, c_string};
+use crate::llvm::ffi::*;
 
 const LISTS: [(&CStr, &str); 2] = [
     (c"llvm.global_ctors", ".init_array"),

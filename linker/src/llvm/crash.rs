@@ -4,6 +4,8 @@ use std::ffi::c_int;
 use std::sync::Once;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use super::api::REMARK;
+
 unsafe extern "C" {
     fn signal(number: c_int, handler: Option<extern "C" fn(c_int)>) -> usize;
     fn raise(number: c_int) -> c_int;
@@ -15,7 +17,7 @@ unsafe extern "C" {
 const CRASHES: [c_int; 5] = [4, 5, 6, 8, 11];
 const STANDARD_ERROR: c_int = 2;
 const MESSAGE: &str = "stacklet: LLVM crashed on this program; \
-    look for IR that is not meant for x86-64, or try another optimisation level\n";
+    look for IR that is not meant for x86-64, or try another optimisation level";
 
 static WATCHES: AtomicUsize = AtomicUsize::new(0);
 
@@ -46,7 +48,9 @@ extern "C" fn report(number: c_int) {
     // SAFETY: a handler may call all of these. No handler stands for the default action.
     unsafe {
         if WATCHES.load(Relaxed) > 0 {
-            write(STANDARD_ERROR, MESSAGE.as_ptr(), MESSAGE.len());
+            for text in [MESSAGE, REMARK.get().map_or("", String::as_str), "\n"] {
+                write(STANDARD_ERROR, text.as_ptr(), text.len());
+            }
             _exit(125);
         }
         signal(number, None);

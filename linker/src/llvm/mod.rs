@@ -5,20 +5,20 @@ mod checks;
 mod codegen;
 mod constructors;
 mod crash;
-mod function;
-mod module;
+mod ffi;
+mod ir;
 mod stackmap;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use crate::Toolchain;
+use crate::{Toolchain, untested};
 use codegen::Machine;
-use module::Module;
+use ir::Module;
 
 /// What made a module.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Origin {
-    /// rustc: a whole program, with the kernel in it. C files may replace its C functions.
+    /// rustc: a whole program, with its `core`. C files may replace its C functions.
     Rust,
     /// clang with `-fsplit-stack`.
     Clang,
@@ -42,22 +42,19 @@ pub fn compile(
     name: &str,
     options: &CompileOptions,
 ) -> Result<Vec<u8>> {
-    api::load(toolchain)?;
+    let object = api::load(toolchain).and_then(|()| generate(source, name, options));
+    untested::explain(object, toolchain.llvm_major)
+}
+
+fn generate(source: &[u8], name: &str, options: &CompileOptions) -> Result<Vec<u8>> {
     let _watch = crash::Watch::start();
     let module = Module::parse(source, name)?;
     let machine = Machine::for_module(&module)?;
     machine.adopt(&module);
-    if options.origin == Origin::Rust {
-        let defines = |name: &str| module.definitions().iter().any(|it| it.name() == name);
-        ensure!(
-            !defines("main") || defines("__stacklet_main"),
-            "this is a program for Linux and its `std`; one for Stacklet starts with `#![no_std]` \
-             and `#![no_main]`, and names its entry with `stacklet_kernel::main!`"
-        );
-    } else {
+    if options.origin != Origin::Rust {
         module.verify()?;
     }
-    stackmap::lower(&module)?;
+    stackmap::lower(&module, &machine)?;
     constructors::lower(&module);
     checks::prepare(&module, options)?;
     machine.emit(&module)

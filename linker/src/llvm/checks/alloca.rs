@@ -1,7 +1,6 @@
 //! Gives dynamic allocas the size and alignment that LLVM's check of them ignores.
 
-use super::ir::{Builder, Opcode, Value};
-use crate::llvm::function::Function;
+use crate::llvm::ir::{Builder, Function, Opcode, Value};
 
 /// What the stack and the runtime's blocks are aligned to.
 const ALIGNMENT: u64 = 16;

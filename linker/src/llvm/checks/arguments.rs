@@ -1,7 +1,6 @@
 //! Roughly where a function's named arguments are passed.
 
-use super::ir::{Class, Type, convention};
-use crate::llvm::function::Function;
+use crate::llvm::ir::{Class, Function, Type, convention};
 
 const INTEGER_REGISTERS: u64 = 6;
 const VECTOR_REGISTERS: u64 = 8;

@@ -1,7 +1,6 @@
 //! `__builtin_longjmp`, whose code loads `rbp` first and may then look for its buffer by `rbp`.
 
-use super::ir::{Builder, Type};
-use crate::llvm::function::Function;
+use crate::llvm::ir::{Builder, Function, Type};
 
 /// Puts each jump's buffer in a register of its own.
 pub fn pin_buffers(function: Function<'_>) {

@@ -2,7 +2,6 @@
 
 mod alloca;
 mod arguments;
-mod ir;
 mod jumps;
 mod outline;
 mod refuse;
@@ -11,8 +10,7 @@ mod variadic;
 
 use anyhow::Result;
 
-use super::function::Function;
-use super::module::Module;
+use super::ir::{Function, Module};
 use super::{CompileOptions, Origin};
 
 const SPLIT_STACK: &str = "split-stack";

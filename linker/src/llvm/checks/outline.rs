@@ -1,7 +1,6 @@
 //! Moves the code of a function that LLVM cannot check into one that it can.
 
-use super::ir::{Builder, Type, Value};
-use crate::llvm::function::Function;
+use crate::llvm::ir::{Builder, Function, Type, Value};
 
 /// Moves the code of `function` to a new one, which has `extra` parameters at the end, no static
 /// chain and no `...`. `function` is left empty.

@@ -3,8 +3,7 @@
 use anyhow::{Result, bail, ensure};
 
 use super::arguments::Arguments;
-use super::ir::convention;
-use crate::llvm::function::Function;
+use crate::llvm::ir::{Function, convention};
 
 /// LLVM cuts a frame's size to 32 bits. The rest of 2 GiB is for what it spills and saves.
 const LARGEST_FRAME: u64 = (2 << 30) - (64 << 10);

@@ -8,8 +8,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::ir::{Builder, Opcode, Type, Value};
-use crate::llvm::function::Function;
+use crate::llvm::ir::{Builder, Function, Opcode, Type, Value};
 
 const SAVE: &str = "llvm.stacksave";
 const RESTORE: &str = "llvm.stackrestore";

@@ -10,9 +10,8 @@
 //! | `f.body` | The program's code, checked by LLVM. Each `va_start` copies that `va_list`. |
 
 use super::arguments::Arguments;
-use super::ir::{Builder, Opcode, Type, Value, convention};
 use super::{check_callers, outline};
-use crate::llvm::function::Function;
+use crate::llvm::ir::{Builder, Function, Opcode, Type, Value, convention};
 
 const VA_LIST_BYTES: u64 = 24;
 /// Where a System V `va_list` points to the stack arguments. One for Windows is only that pointer.

@@ -1,50 +1,11 @@
 //! The inside of a function: its parameters and its code.
 
-use std::ffi::{c_char, c_int, c_uint};
+use std::ffi::c_uint;
 use std::ptr::null_mut;
 
+use super::function::{Function, INTERNAL_LINKAGE, WHOLE_FUNCTION, attribute_kind, c_string};
 use super::{Type, Value, list, non_null};
-use crate::llvm::api::{Handle, llvm_functions};
-use crate::llvm::function::{Function, INTERNAL_LINKAGE, WHOLE_FUNCTION, attribute_kind, c_string};
-
-llvm_functions! {
-    fn LLVMGetFunctionCallConv(function: Handle) -> c_uint;
-    fn LLVMSetFunctionCallConv(function: Handle, convention: c_uint);
-    fn LLVMGetFirstParam(function: Handle) -> Handle;
-    fn LLVMGetNextParam(parameter: Handle) -> Handle;
-    fn LLVMGetFirstBasicBlock(function: Handle) -> Handle;
-    fn LLVMGetNextBasicBlock(block: Handle) -> Handle;
-    fn LLVMGetFirstInstruction(block: Handle) -> Handle;
-    fn LLVMGetNextInstruction(instruction: Handle) -> Handle;
-    fn LLVMRemoveBasicBlockFromParent(block: Handle);
-    fn LLVMAppendExistingBasicBlock(function: Handle, block: Handle);
-    fn LLVMReplaceAllUsesWith(old: Handle, new: Handle);
-    fn LLVMGetDebugLocFilename(value: Handle, len: *mut c_uint) -> *const u8;
-    fn LLVMGetDebugLocLine(value: Handle) -> c_uint;
-    fn LLVMGetSubprogram(function: Handle) -> Handle;
-    fn LLVMSetSubprogram(function: Handle, subprogram: Handle);
-    fn LLVMGlobalEraseMetadata(global: Handle, kind: c_uint);
-    fn LLVMHasPersonalityFn(function: Handle) -> c_int;
-    fn LLVMGetPersonalityFn(function: Handle) -> Handle;
-    fn LLVMSetPersonalityFn(function: Handle, personality: Handle);
-    fn LLVMGetGC(function: Handle) -> *const c_char;
-    fn LLVMSetGC(function: Handle, name: *const c_char);
-    fn LLVMGetComdat(global: Handle) -> Handle;
-    fn LLVMSetComdat(global: Handle, comdat: Handle);
-    fn LLVMSetLinkage(global: Handle, linkage: c_int);
-    fn LLVMGlobalGetValueType(global: Handle) -> Handle;
-    fn LLVMGetReturnType(signature: Handle) -> Handle;
-    fn LLVMFunctionType(result: Handle, parameters: *const Handle, count: c_uint, variadic: c_int) -> Handle;
-    fn LLVMAddFunction(module: Handle, name: *const c_char, signature: Handle) -> Handle;
-    fn LLVMGetAttributeCountAtIndex(function: Handle, index: c_uint) -> c_uint;
-    fn LLVMGetAttributesAtIndex(function: Handle, index: c_uint, attributes: *mut Handle);
-    fn LLVMGetEnumAttributeAtIndex(function: Handle, index: c_uint, kind: c_uint) -> Handle;
-    fn LLVMGetEnumAttributeValue(attribute: Handle) -> u64;
-    fn LLVMGetTypeAttributeValue(attribute: Handle) -> Handle;
-    fn LLVMCreateEnumAttribute(context: Handle, kind: c_uint, value: u64) -> Handle;
-    fn LLVMAddAttributeAtIndex(function: Handle, index: c_uint, attribute: Handle);
-    fn LLVMRemoveEnumAttributeAtIndex(function: Handle, index: c_uint, kind: c_uint);
-}
+use crate::llvm::ffi::*;
 
 /// The kind of metadata that `!dbg` is.
 const DEBUG_INFORMATION: c_uint = 0;

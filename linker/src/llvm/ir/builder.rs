@@ -1,54 +1,14 @@
 //! Adds instructions to a function.
 
 use std::ffi::{c_char, c_int, c_uint};
+use std::ptr::null;
 
+use super::function::Function;
+use super::module::Module;
 use super::{Opcode, Type, Value};
-use crate::llvm::api::{Handle, llvm_functions};
-use crate::llvm::function::Function;
-use crate::llvm::module::Module;
+use crate::llvm::ffi::*;
 
-type Name = *const c_char;
-
-llvm_functions! {
-    fn LLVMCreateBuilderInContext(context: Handle) -> Handle;
-    fn LLVMDisposeBuilder(builder: Handle);
-    fn LLVMPositionBuilderBefore(builder: Handle, instruction: Handle);
-    fn LLVMPositionBuilderAtEnd(builder: Handle, block: Handle);
-    fn LLVMAppendBasicBlockInContext(context: Handle, function: Handle, name: Name) -> Handle;
-    fn LLVMConstInt(of: Handle, value: u64, sign_extend: c_int) -> Handle;
-    fn LLVMBuildBinOp(builder: Handle, opcode: c_int, a: Handle, b: Handle, name: Name) -> Handle;
-    fn LLVMBuildIntCast2(builder: Handle, value: Handle, to: Handle, signed: c_int, name: Name) -> Handle;
-    fn LLVMBuildPtrToInt(builder: Handle, value: Handle, to: Handle, name: Name) -> Handle;
-    fn LLVMBuildIntToPtr(builder: Handle, value: Handle, to: Handle, name: Name) -> Handle;
-    fn LLVMBuildGEP2(builder: Handle, of: Handle, base: Handle, indices: *const Handle, count: c_uint, name: Name) -> Handle;
-    fn LLVMBuildArrayAlloca(builder: Handle, of: Handle, count: Handle, name: Name) -> Handle;
-    fn LLVMSetAlignment(alloca: Handle, bytes: c_uint);
-    fn LLVMBuildLoad2(builder: Handle, of: Handle, pointer: Handle, name: Name) -> Handle;
-    fn LLVMBuildStore(builder: Handle, value: Handle, pointer: Handle) -> Handle;
-    fn LLVMBuildCall2(builder: Handle, signature: Handle, callee: Handle, arguments: *const Handle, count: c_uint, name: Name) -> Handle;
-    fn LLVMSetInstructionCallConv(call: Handle, convention: c_uint);
-    fn LLVMAddCallSiteAttribute(call: Handle, index: c_uint, attribute: Handle);
-    fn LLVMBuildRet(builder: Handle, value: Handle) -> Handle;
-    fn LLVMBuildRetVoid(builder: Handle) -> Handle;
-    fn LLVMBuildUnreachable(builder: Handle) -> Handle;
-    fn LLVMGlobalGetValueType(global: Handle) -> Handle;
-    fn LLVMFunctionType(result: Handle, parameters: *const Handle, count: c_uint, variadic: c_int) -> Handle;
-    fn LLVMLookupIntrinsicID(name: *const u8, len: usize) -> c_uint;
-    fn LLVMGetIntrinsicDeclaration(module: Handle, id: c_uint, types: *const Handle, count: usize) -> Handle;
-    fn LLVMGetInlineAsm(
-        signature: Handle,
-        code: *const u8,
-        code_len: usize,
-        constraints: *const u8,
-        constraints_len: usize,
-        has_side_effects: c_int,
-        aligns_stack: c_int,
-        dialect: c_int,
-        can_throw: c_int,
-    ) -> Handle;
-}
-
-const UNNAMED: Name = c"".as_ptr();
+const UNNAMED: *const c_char = c"".as_ptr();
 const ATT_SYNTAX: c_int = 0;
 
 /// A place in a function. Operands must be of that function, and of the types that their names
@@ -153,10 +113,19 @@ impl<'m> Builder<'m> {
         })
     }
 
-    pub fn load_word(&self, pointer: Value<'m>) -> Value<'m> {
-        let word = Type::word(self.module).handle;
+    /// Room in the frame for one value of this type.
+    pub fn variable(&self, of: Type<'m>) -> Value<'m> {
+        // SAFETY: the builder and the type are live.
+        self.value(unsafe { LLVMBuildAlloca(self.handle, of.handle, UNNAMED) })
+    }
+
+    pub fn load(&self, of: Type<'m>, pointer: Value<'m>) -> Value<'m> {
         // SAFETY: the builder and the operand are live.
-        self.value(unsafe { LLVMBuildLoad2(self.handle, word, pointer.handle, UNNAMED) })
+        self.value(unsafe { LLVMBuildLoad2(self.handle, of.handle, pointer.handle, UNNAMED) })
+    }
+
+    pub fn load_word(&self, pointer: Value<'m>) -> Value<'m> {
+        self.load(Type::word(self.module), pointer)
     }
 
     pub fn store(&self, value: Value<'m>, pointer: Value<'m>) {
@@ -204,14 +173,10 @@ impl<'m> Builder<'m> {
     }
 
     fn intrinsic(&self, name: &str, overload: Type<'m>, arguments: &[Value<'m>]) -> Value<'m> {
-        // SAFETY: LLVM has the intrinsic, and callers name only those with one overloaded type.
-        let callee = unsafe {
-            let id = LLVMLookupIntrinsicID(name.as_ptr(), name.len());
-            assert!(id != 0, "LLVM has no {name}");
-            let callee = LLVMGetIntrinsicDeclaration(self.module.handle, id, &overload.handle, 1);
-            Function::new(self.module, callee)
-        };
-        self.call(callee, arguments)
+        self.call(
+            Function::intrinsic(self.module, name, &[overload]),
+            arguments,
+        )
     }
 
     /// Inline assembly in AT&T syntax, which is never moved or dropped.
@@ -222,40 +187,78 @@ impl<'m> Builder<'m> {
         constraints: &str,
         inputs: &[Value<'m>],
     ) -> Value<'m> {
-        let types: Vec<Handle> = inputs.iter().map(|input| input.type_of().handle).collect();
-        // SAFETY: the signature is made from the inputs, and LLVM copies the text.
+        let types = Vec::from_iter(inputs.iter().map(|input| input.type_of()));
+        let signature = result.returned_for(&types, false);
+        let assembly = inline_assembly(signature, code, constraints);
+        // SAFETY: the signature is made from the inputs.
+        unsafe { self.call_value(signature.handle, assembly, inputs) }
+    }
+
+    /// A copy that LLVM cannot see through and that costs no instruction, if `value` fits a register.
+    pub fn opaque_copy(&self, value: Value<'m>) -> Option<Value<'m>> {
+        let register = value.type_of().register_constraint()?;
+        Some(self.assembly(value.type_of(), "", &format!("={register},0"), &[value]))
+    }
+
+    /// Ends the block with `asm goto("" :::: next)`, and goes on in a new block, `next`.
+    pub fn jump_opaquely(&self, function: Function<'m>) {
+        let signature = Type::void(self.module).returned_for(&[], false);
+        let goto = inline_assembly(signature, "", "!i");
+        // SAFETY: the builder is at the end of a block of `function`, which takes the new one.
         unsafe {
-            let signature = LLVMFunctionType(result.handle, types.as_ptr(), types.len() as _, 0);
-            let assembly = LLVMGetInlineAsm(
-                signature,
-                code.as_ptr(),
-                code.len(),
-                constraints.as_ptr(),
-                constraints.len(),
-                true.into(),
-                false.into(),
-                ATT_SYNTAX,
-                false.into(),
+            let next = LLVMAppendBasicBlockInContext(self.module.context, function.handle, UNNAMED);
+            let (builder, of) = (self.handle, signature.handle);
+            LLVMBuildCallBr(
+                builder,
+                of,
+                goto,
+                next,
+                &next,
+                1,
+                null(),
+                0,
+                null(),
+                0,
+                UNNAMED,
             );
-            self.call_value(signature, assembly, inputs)
+            LLVMPositionBuilderAtEnd(builder, next);
         }
     }
 
     /// `result` may be that of a call that has none.
     pub fn return_value(&self, result: Value<'m>) {
+        if result.type_of().is_void() {
+            return self.return_nothing();
+        }
         // SAFETY: the builder and the operand are live.
-        unsafe {
-            if result.type_of().is_void() {
-                LLVMBuildRetVoid(self.handle)
-            } else {
-                LLVMBuildRet(self.handle, result.handle)
-            }
-        };
+        unsafe { LLVMBuildRet(self.handle, result.handle) };
+    }
+
+    pub fn return_nothing(&self) {
+        // SAFETY: the builder is live.
+        unsafe { LLVMBuildRetVoid(self.handle) };
     }
 
     pub fn unreachable(&self) {
         // SAFETY: the builder is live.
         unsafe { LLVMBuildUnreachable(self.handle) };
+    }
+}
+
+fn inline_assembly(signature: Type<'_>, code: &str, constraints: &str) -> Handle {
+    // SAFETY: the type is live, and LLVM copies the text.
+    unsafe {
+        LLVMGetInlineAsm(
+            signature.handle,
+            code.as_ptr(),
+            code.len(),
+            constraints.as_ptr(),
+            constraints.len(),
+            true.into(),
+            false.into(),
+            ATT_SYNTAX,
+            false.into(),
+        )
     }
 }
 

@@ -1,38 +1,19 @@
 //! A function in a module.
 
-use std::ffi::{CStr, CString, c_char, c_int, c_uint};
+use std::ffi::{CStr, CString, c_int, c_uint};
 
-use super::api::{Handle, llvm_functions};
-use super::module::Module;
-
-llvm_functions! {
-    fn LLVMIsDeclaration(global: Handle) -> c_int;
-    fn LLVMGetValueName2(value: Handle, len: *mut usize) -> *const u8;
-    fn LLVMGlobalGetValueType(global: Handle) -> Handle;
-    fn LLVMIsFunctionVarArg(function_type: Handle) -> c_int;
-    fn LLVMGetSection(global: Handle) -> *const c_char;
-    fn LLVMSetSection(global: Handle, section: *const c_char);
-    fn LLVMGetLinkage(global: Handle) -> c_int;
-    fn LLVMSetLinkage(global: Handle, linkage: c_int);
-    fn LLVMAddAlias2(module: Handle, value_type: Handle, space: c_uint, to: Handle, name: *const c_char) -> Handle;
-    fn LLVMCreateStringAttribute(context: Handle, key: *const u8, key_len: c_uint, value: *const u8, len: c_uint) -> Handle;
-    fn LLVMGetStringAttributeAtIndex(function: Handle, index: c_uint, key: *const u8, len: c_uint) -> Handle;
-    fn LLVMRemoveStringAttributeAtIndex(function: Handle, index: c_uint, key: *const u8, len: c_uint);
-    fn LLVMGetEnumAttributeKindForName(name: *const u8, len: usize) -> c_uint;
-    fn LLVMCreateEnumAttribute(context: Handle, kind: c_uint, value: u64) -> Handle;
-    fn LLVMGetEnumAttributeAtIndex(function: Handle, index: c_uint, kind: c_uint) -> Handle;
-    fn LLVMAddAttributeAtIndex(function: Handle, index: c_uint, attribute: Handle);
-}
+use super::{Module, Type};
+use crate::llvm::ffi::*;
 
 /// The attribute index that means the function itself.
 pub(super) const WHOLE_FUNCTION: c_uint = c_uint::MAX;
 
 const EXTERNAL_LINKAGE: c_int = 0;
 const WEAK_LINKAGE: c_int = 5;
-pub(super) const INTERNAL_LINKAGE: c_int = 8;
+pub const INTERNAL_LINKAGE: c_int = 8;
 
 #[derive(Clone, Copy)]
-pub(super) struct Function<'m> {
+pub struct Function<'m> {
     pub module: &'m Module,
     pub handle: Handle,
 }
@@ -43,6 +24,38 @@ impl<'m> Function<'m> {
     /// `handle` is a function of `module`, and is not deleted while this is in use.
     pub unsafe fn new(module: &'m Module, handle: Handle) -> Self {
         Self { module, handle }
+    }
+
+    /// A new local function without parameters, result or code.
+    pub fn add_local(module: &'m Module, name: &str) -> Self {
+        let signature = Type::void(module).returned_for(&[], false);
+        // SAFETY: the module is live, and takes the function.
+        unsafe {
+            let handle = LLVMAddFunction(module.handle, c_string(name).as_ptr(), signature.handle);
+            LLVMSetLinkage(handle, INTERNAL_LINKAGE);
+            Self::new(module, handle)
+        }
+    }
+
+    /// Declares an intrinsic. `overloads` are the types that its name leaves open.
+    pub fn intrinsic(module: &'m Module, name: &str, overloads: &[Type<'m>]) -> Self {
+        let types = Vec::from_iter(overloads.iter().map(|overload| overload.handle));
+        // SAFETY: LLVM has the intrinsic, and callers give the types that it takes.
+        unsafe {
+            let id = LLVMLookupIntrinsicID(name.as_ptr(), name.len());
+            assert!(id != 0, "LLVM has no {name}");
+            let handle =
+                LLVMGetIntrinsicDeclaration(module.handle, id, types.as_ptr(), types.len());
+            Self::new(module, handle)
+        }
+    }
+
+    pub fn signature(&self) -> Type<'m> {
+        Type {
+            module: self.module,
+            // SAFETY: the handle is live.
+            handle: unsafe { LLVMGlobalGetValueType(self.handle) },
+        }
     }
 
     pub fn is_definition(&self) -> bool {
@@ -170,6 +183,6 @@ pub(super) fn attribute_kind(name: &str) -> c_uint {
 }
 
 /// IR allows a zero byte in a name, and C does not.
-pub(super) fn c_string(name: &str) -> CString {
+pub fn c_string(name: &str) -> CString {
     CString::new(name.replace('\0', "_")).unwrap_or_default()
 }

@@ -1,17 +1,23 @@
-//! The little of LLVM's IR that the checks read and write.
+//! The little of LLVM's IR that we read and write, behind safe wrappers.
 
+mod body;
 mod builder;
-mod functions;
+mod call;
+mod function;
+mod module;
 mod types;
 mod value;
 
 use std::iter::successors;
 
 pub use builder::Builder;
+pub use call::Call;
+pub use function::{Function, INTERNAL_LINKAGE, c_string};
+pub use module::Module;
 pub use types::{Class, Type};
 pub use value::{Opcode, Value};
 
-use crate::llvm::api::Handle;
+use crate::llvm::ffi::Handle;
 
 /// LLVM's numbers for calling conventions.
 pub mod convention {

@@ -1,38 +1,14 @@
 //! An LLVM module, which owns its context.
 
 use std::cell::RefCell;
-use std::ffi::{CString, c_char, c_int, c_uint, c_void};
+use std::ffi::{CString, c_int, c_void};
 use std::ptr::null_mut;
 
 use anyhow::{Result, bail, ensure};
 
-use super::api::{Handle, llvm_functions, take_message};
-use super::function::Function;
-
-llvm_functions! {
-    fn LLVMContextCreate() -> Handle;
-    fn LLVMContextDispose(context: Handle);
-    fn LLVMContextSetDiagnosticHandler(
-        context: Handle,
-        handler: unsafe extern "C" fn(Handle, *mut c_void),
-        data: *mut c_void,
-    );
-    fn LLVMGetDiagInfoSeverity(diagnostic: Handle) -> c_int;
-    fn LLVMGetDiagInfoDescription(diagnostic: Handle) -> *mut c_char;
-    fn LLVMCreateMemoryBufferWithMemoryRangeCopy(data: *const u8, len: usize, name: *const c_char) -> Handle;
-    fn LLVMParseIRInContext(context: Handle, buffer: Handle, module: *mut Handle, error: *mut *mut c_char) -> c_int;
-    fn LLVMVerifyModule(module: Handle, action: c_int, error: *mut *mut c_char) -> c_int;
-    fn LLVMGetModuleFlag(module: Handle, key: *const u8, len: usize) -> Handle;
-    fn LLVMAddModuleFlag(module: Handle, on_conflict: c_int, key: *const u8, len: usize, value: Handle);
-    fn LLVMMDStringInContext2(context: Handle, text: *const u8, len: usize) -> Handle;
-    fn LLVMMetadataAsValue(context: Handle, metadata: Handle) -> Handle;
-    fn LLVMIsAValueAsMetadata(value: Handle) -> Handle;
-    fn LLVMGetOperand(user: Handle, index: c_uint) -> Handle;
-    fn LLVMIsAConstantInt(value: Handle) -> Handle;
-    fn LLVMConstIntGetZExtValue(constant: Handle) -> u64;
-    fn LLVMGetFirstFunction(module: Handle) -> Handle;
-    fn LLVMGetNextFunction(function: Handle) -> Handle;
-}
+use super::{Function, c_string, list, non_null};
+use crate::llvm::api::take_message;
+use crate::llvm::ffi::*;
 
 const SEVERITY_ERROR: c_int = 0;
 const CONFLICT_IS_ERROR: c_int = 0;
@@ -40,7 +16,7 @@ const VERIFIER_RETURNS_STATUS: c_int = 2;
 
 type Errors = RefCell<Vec<String>>;
 
-pub(super) struct Module {
+pub struct Module {
     pub context: Handle,
     pub handle: Handle,
     /// What LLVM reported on the side. It is boxed because the context points to it.
@@ -94,15 +70,14 @@ impl Module {
 
     /// The value of a module flag that is a number.
     pub fn number_flag(&self, key: &str) -> Option<u64> {
-        let some = |handle: Handle| Some(handle).filter(|handle| !handle.is_null());
         // SAFETY: the module is live, and each handle is tested for what it is taken to be.
         unsafe {
-            let flag = some(LLVMGetModuleFlag(self.handle, key.as_ptr(), key.len()))?;
-            let flag = some(LLVMIsAValueAsMetadata(LLVMMetadataAsValue(
+            let flag = non_null(LLVMGetModuleFlag(self.handle, key.as_ptr(), key.len()))?;
+            let flag = non_null(LLVMIsAValueAsMetadata(LLVMMetadataAsValue(
                 self.context,
                 flag,
             )))?;
-            let number = some(LLVMIsAConstantInt(LLVMGetOperand(flag, 0)))?;
+            let number = non_null(LLVMIsAConstantInt(LLVMGetOperand(flag, 0)))?;
             Some(LLVMConstIntGetZExtValue(number))
         }
     }
@@ -124,17 +99,34 @@ impl Module {
         }
     }
 
-    /// The functions that have bodies.
-    pub fn definitions(&self) -> Vec<Function<'_>> {
-        let some = |handle: Handle| Some(handle).filter(|handle| !handle.is_null());
+    /// All functions, with bodies or without.
+    pub fn functions(&self) -> Vec<Function<'_>> {
         // SAFETY: the module is live, and each handle is one of its functions.
         unsafe {
-            let first = some(LLVMGetFirstFunction(self.handle));
-            std::iter::successors(first, |&function| some(LLVMGetNextFunction(function)))
+            list(LLVMGetFirstFunction(self.handle), LLVMGetNextFunction)
                 .map(|handle| Function::new(self, handle))
-                .filter(Function::is_definition)
                 .collect()
         }
+    }
+
+    /// The functions that have bodies.
+    pub fn definitions(&self) -> Vec<Function<'_>> {
+        let mut functions = self.functions();
+        functions.retain(Function::is_definition);
+        functions
+    }
+
+    pub fn function(&self, name: &str) -> Option<Function<'_>> {
+        // SAFETY: the module is live, and what it finds is one of its functions.
+        unsafe {
+            non_null(LLVMGetNamedFunction(self.handle, c_string(name).as_ptr()))
+                .map(|handle| Function::new(self, handle))
+        }
+    }
+
+    pub fn append_assembly(&self, text: &str) {
+        // SAFETY: the module is live, and copies the text.
+        unsafe { LLVMAppendModuleInlineAsm(self.handle, text.as_ptr(), text.len()) }
     }
 }
 

@@ -1,25 +1,13 @@
 //! Types, as far as they decide sizes and registers.
 
-use std::ffi::{c_int, c_uint};
+use std::ffi::c_int;
 
-use crate::llvm::api::{Handle, llvm_functions};
-use crate::llvm::module::Module;
-
-llvm_functions! {
-    fn LLVMVoidTypeInContext(context: Handle) -> Handle;
-    fn LLVMIntTypeInContext(context: Handle, bits: c_uint) -> Handle;
-    fn LLVMPointerTypeInContext(context: Handle, space: c_uint) -> Handle;
-    fn LLVMGetTypeKind(of: Handle) -> c_int;
-    fn LLVMGetModuleDataLayout(module: Handle) -> Handle;
-    fn LLVMABISizeOfType(layout: Handle, of: Handle) -> u64;
-    fn LLVMABIAlignmentOfType(layout: Handle, of: Handle) -> c_uint;
-    fn LLVMCountStructElementTypes(of: Handle) -> c_uint;
-    fn LLVMStructGetTypeAtIndex(of: Handle, index: c_uint) -> Handle;
-    fn LLVMGetArrayLength2(of: Handle) -> u64;
-    fn LLVMGetElementType(of: Handle) -> Handle;
-}
+use super::module::Module;
+use crate::llvm::ffi::*;
 
 const VOID: c_int = 0;
+const FLOAT: c_int = 2;
+const DOUBLE: c_int = 3;
 const X87: c_int = 4;
 const INTEGER: c_int = 8;
 const STRUCT: c_int = 10;
@@ -30,6 +18,12 @@ const POINTER: c_int = 12;
 pub struct Type<'m> {
     pub(super) module: &'m Module,
     pub(super) handle: Handle,
+}
+
+impl PartialEq for Type<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.handle == other.handle
+    }
 }
 
 /// How a value of some type is passed.
@@ -62,6 +56,28 @@ impl<'m> Type<'m> {
         // SAFETY: the context is live.
         let handle = unsafe { LLVMPointerTypeInContext(module.context, 0) };
         Self { module, handle }
+    }
+
+    /// The type of a function with this result.
+    pub fn returned_for(self, parameters: &[Self], is_variadic: bool) -> Self {
+        let types = Vec::from_iter(parameters.iter().map(|parameter| parameter.handle));
+        let (first, count) = (types.as_ptr(), types.len() as _);
+        // SAFETY: the types are live.
+        let handle = unsafe { LLVMFunctionType(self.handle, first, count, is_variadic.into()) };
+        Self { handle, ..self }
+    }
+
+    /// If a value fits one register, the letter for that kind of register in inline assembly.
+    pub fn register_constraint(self) -> Option<char> {
+        // SAFETY: the type is live, and only an integer is asked for its width.
+        unsafe {
+            match LLVMGetTypeKind(self.handle) {
+                FLOAT | DOUBLE => Some('x'),
+                INTEGER if ![8, 16, 32, 64].contains(&LLVMGetIntTypeWidth(self.handle)) => None,
+                INTEGER | POINTER => Some('r'),
+                _ => None,
+            }
+        }
     }
 
     pub fn is_void(self) -> bool {

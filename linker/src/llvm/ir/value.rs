@@ -1,50 +1,21 @@
 //! Instructions, parameters and constants.
 
-use std::ffi::{c_int, c_uint};
+use std::ffi::c_int;
 use std::hash::{Hash, Hasher};
 
-use super::{Type, list, non_null};
-use crate::llvm::api::{Handle, llvm_functions};
-use crate::llvm::function::{Function, attribute_kind};
-use crate::llvm::module::Module;
-
-llvm_functions! {
-    fn LLVMTypeOf(value: Handle) -> Handle;
-    fn LLVMIsAConstantInt(value: Handle) -> Handle;
-    fn LLVMIsAFunction(value: Handle) -> Handle;
-    fn LLVMIsUndef(value: Handle) -> c_int;
-    fn LLVMConstIntGetZExtValue(constant: Handle) -> u64;
-    fn LLVMGetInstructionOpcode(value: Handle) -> c_int;
-    fn LLVMGetNumOperands(user: Handle) -> c_uint;
-    fn LLVMGetOperand(user: Handle, index: c_uint) -> Handle;
-    fn LLVMSetOperand(user: Handle, index: c_uint, value: Handle);
-    fn LLVMGetNUW(instruction: Handle) -> c_int;
-    fn LLVMGetFirstUse(value: Handle) -> Handle;
-    fn LLVMGetNextUse(used: Handle) -> Handle;
-    fn LLVMGetUser(used: Handle) -> Handle;
-    fn LLVMGetAllocatedType(alloca: Handle) -> Handle;
-    fn LLVMGetAlignment(alloca: Handle) -> c_uint;
-    fn LLVMGetCalledValue(call: Handle) -> Handle;
-    fn LLVMGetTailCallKind(call: Handle) -> c_int;
-    fn LLVMGetNumArgOperands(call: Handle) -> c_uint;
-    fn LLVMGetCallSiteEnumAttribute(call: Handle, index: c_uint, kind: c_uint) -> Handle;
-    fn LLVMGetInstructionParent(instruction: Handle) -> Handle;
-    fn LLVMGetPreviousBasicBlock(block: Handle) -> Handle;
-    fn LLVMGetFirstInstruction(block: Handle) -> Handle;
-    fn LLVMGetNextInstruction(instruction: Handle) -> Handle;
-    fn LLVMGetNumSuccessors(terminator: Handle) -> c_uint;
-    fn LLVMGetSuccessor(terminator: Handle, index: c_uint) -> Handle;
-    fn LLVMReplaceAllUsesWith(old: Handle, new: Handle);
-    fn LLVMInstructionEraseFromParent(instruction: Handle);
-}
+use super::function::attribute_kind;
+use super::module::Module;
+use super::{Call, Type, list, non_null};
+use crate::llvm::ffi::*;
 
 const TAIL: c_int = 1;
 const MUST_TAIL: c_int = 2;
 
-/// The instructions that the checks tell apart, with LLVM's numbers.
+/// The instructions that we tell apart, with LLVM's numbers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Opcode {
     Return = 1,
+    Invoke = 5,
     Add = 8,
     Subtract = 10,
     Multiply = 12,
@@ -57,14 +28,15 @@ pub enum Opcode {
     Phi = 44,
     Call = 45,
     Select = 46,
+    LandingPad = 59,
 }
 
 impl Opcode {
-    const ALL: [Self; 13] = {
+    const ALL: [Self; 15] = {
         use Opcode::*;
         [
-            Return, Add, Subtract, Multiply, ShiftLeft, And, Alloca, Load, Store, ZeroExtend, Phi,
-            Call, Select,
+            Return, Invoke, Add, Subtract, Multiply, ShiftLeft, And, Alloca, Load, Store,
+            ZeroExtend, Phi, Call, Select, LandingPad,
         ]
     };
 }
@@ -91,7 +63,7 @@ impl Hash for Value<'_> {
 }
 
 impl<'m> Value<'m> {
-    fn other(self, handle: Handle) -> Self {
+    pub(super) fn other(self, handle: Handle) -> Self {
         Self { handle, ..self }
     }
 
@@ -112,6 +84,40 @@ impl<'m> Value<'m> {
         }
     }
 
+    /// Whether it is any constant: a number, null, a global's address.
+    pub fn is_constant(self) -> bool {
+        // SAFETY: the value is live.
+        unsafe { !LLVMIsAConstant(self.handle).is_null() }
+    }
+
+    pub fn is_null(self) -> bool {
+        // SAFETY: only a constant is asked.
+        self.is_constant() && unsafe { LLVMIsNull(self.handle) != 0 }
+    }
+
+    pub fn is_instruction(self) -> bool {
+        // SAFETY: the value is live, and LLVM gives 0 for one that is no instruction.
+        unsafe { LLVMGetInstructionOpcode(self.handle) != 0 }
+    }
+
+    /// The next instruction of its block. A terminator has none.
+    pub fn next(self) -> Option<Self> {
+        assert!(self.is_instruction());
+        // SAFETY: it is an instruction.
+        non_null(unsafe { LLVMGetNextInstruction(self.handle) }).map(|next| self.other(next))
+    }
+
+    /// The instruction before which its operand `index` must be ready. For a phi, that is the end
+    /// of the block which the operand comes from.
+    pub fn reader_of(self, index: u32) -> Self {
+        if !self.is(Opcode::Phi) {
+            return self;
+        }
+        assert!((index as usize) < self.operands().len());
+        // SAFETY: it is a phi, with a block for each operand.
+        self.other(unsafe { LLVMGetBasicBlockTerminator(LLVMGetIncomingBlock(self.handle, index)) })
+    }
+
     pub fn is_undefined(self) -> bool {
         // SAFETY: the value is live.
         unsafe { LLVMIsUndef(self.handle) != 0 }
@@ -123,12 +129,12 @@ impl<'m> Value<'m> {
         Opcode::ALL.into_iter().find(|&it| it as c_int == number)
     }
 
-    fn is(self, opcode: Opcode) -> bool {
+    pub fn is(self, opcode: Opcode) -> bool {
         self.opcode() == Some(opcode)
     }
 
     pub fn operands(self) -> Vec<Self> {
-        assert!(self.opcode().is_some(), "only instructions have operands");
+        assert!(self.is_instruction(), "only instructions have operands");
         // SAFETY: it is an instruction, with so many operands.
         unsafe {
             (0..LLVMGetNumOperands(self.handle))
@@ -188,14 +194,8 @@ impl<'m> Value<'m> {
 
     /// Whether it calls an intrinsic of this `family`: a name, up to one of its dots.
     pub fn calls(self, family: &str) -> bool {
-        if !self.is(Opcode::Call) {
-            return false;
-        }
-        // SAFETY: it is a call, and only a function is taken for one.
-        let name = unsafe {
-            non_null(LLVMIsAFunction(LLVMGetCalledValue(self.handle)))
-                .map(|callee| Function::new(self.module, callee).name())
-        };
+        let call = Call::of(self).filter(|_| self.is(Opcode::Call));
+        let name = call.and_then(Call::callee).map(|callee| callee.name());
         name.is_some_and(|name| {
             (name.strip_prefix(family)).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
         })
@@ -228,11 +228,11 @@ impl<'m> Value<'m> {
 
     /// The instructions that can run right after this one.
     pub fn followers(self) -> Vec<Self> {
-        // SAFETY: it is an instruction, and the last of a block is a terminator.
+        if let Some(next) = self.next() {
+            return vec![next];
+        }
+        // SAFETY: the last instruction of a block is a terminator.
         unsafe {
-            if let Some(next) = non_null(LLVMGetNextInstruction(self.handle)) {
-                return vec![self.other(next)];
-            }
             (0..LLVMGetNumSuccessors(self.handle))
                 .map(|index| LLVMGetFirstInstruction(LLVMGetSuccessor(self.handle, index)))
                 .map(|first| self.other(first))
@@ -271,11 +271,19 @@ impl<'m> Value<'m> {
 
     /// # Safety
     ///
+    /// `new` has the same type, and is ready wherever this value is used.
+    pub unsafe fn replace_uses_with(self, new: Self) {
+        // SAFETY: the caller's promise.
+        unsafe { LLVMReplaceAllUsesWith(self.handle, new.handle) }
+    }
+
+    /// # Safety
+    ///
     /// It is an instruction of the same type as `new`, and no copy of this value is used again.
     pub unsafe fn replace_with(self, new: Self) {
         // SAFETY: the caller's promise.
         unsafe {
-            LLVMReplaceAllUsesWith(self.handle, new.handle);
+            self.replace_uses_with(new);
             self.delete();
         }
     }
