@@ -16,4 +16,4 @@ mod untested;
 
 pub use link::{LinkOptions, link};
 pub use llvm::{CompileOptions, Origin, compile};
-pub use toolchain::Toolchain;
+pub use toolchain::{Rustc, Toolchain};
