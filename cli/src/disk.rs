@@ -1,7 +1,7 @@
 //! BIOS and UEFI disk images, made by the tool in `boot/disk`, which is built on first use.
 
 use crate::sdk;
-use crate::tools::{self, Tool};
+use crate::tools::{self, rustc};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -33,7 +33,7 @@ pub fn make_image(elf: &Path, firmware: Firmware, image: &Path) -> Result<()> {
 
     // The bootloader reads the whole file through the firmware, and most of it is for debuggers.
     let stripped = tempfile::NamedTempFile::new()?;
-    let mut strip = Command::new(rust_tool("rust-objcopy")?);
+    let mut strip = Command::new(rustc()?.tool("rust-objcopy")?);
     strip
         .args(["--strip-all", "--"])
         .arg(elf)
@@ -88,7 +88,7 @@ pub fn uefi_firmware() -> Result<PathBuf> {
 /// The sysroots of the compilers that have the standard library's sources, the user's own first.
 /// The bootloader needs them, since it compiles `core` for targets of its own.
 pub fn compilers_with_sources() -> Result<Vec<PathBuf>> {
-    let mut sysroots = vec![sysroot()?, PathBuf::from("/usr")];
+    let mut sysroots = vec![rustc()?.sysroot.clone(), PathBuf::from("/usr")];
     sysroots.dedup();
     let needs = [
         "bin/rustc",
@@ -105,26 +105,9 @@ pub fn compilers_with_sources() -> Result<Vec<PathBuf>> {
     Ok(sysroots)
 }
 
-fn sysroot() -> Result<PathBuf> {
-    Ok(tools::ask(&Tool::Rustc.find()?, &["--print", "sysroot"])?.into())
-}
-
 /// Where rustc's LLVM library is. `rust-objcopy` does not find it unaided.
 fn llvm_folder() -> Result<PathBuf> {
-    Ok(sysroot()?.join("lib"))
-}
-
-/// One of the LLVM tools that come with rustup's rustc.
-pub fn rust_tool(name: &str) -> Result<PathBuf> {
-    let path = sysroot()?
-        .join("lib/rustlib/x86_64-unknown-linux-gnu/bin")
-        .join(name);
-    ensure!(
-        path.is_file(),
-        "this rustc comes without {name}; install Rust from https://rustup.rs and put \
-         ~/.cargo/bin first on PATH"
-    );
-    Ok(path)
+    Ok(rustc()?.sysroot.join("lib"))
 }
 
 /// The tool for `firmware`, from the cache. It is kept under a digest of its own sources, so that
@@ -234,8 +217,8 @@ fn stand_in_sysroot(folder: &Path) -> Result<PathBuf> {
     }
     let bin = sysroot.join("lib/rustlib/tools/bin");
     fs::create_dir_all(&bin)?;
-    symlink(rust_tool("rust-lld")?, bin.join("rust-lld"))?;
-    symlink(rust_tool("rust-objcopy")?, bin.join("llvm-objcopy"))?;
+    symlink(rustc()?.tool("rust-lld")?, bin.join("rust-lld"))?;
+    symlink(rustc()?.tool("rust-objcopy")?, bin.join("llvm-objcopy"))?;
     File::create(bin.join("llvm-objdump"))?;
     fs::write(
         bin.join("rustc"),

@@ -21,7 +21,7 @@ struct Check {
 const CHECKS: &[Check] = &[
     Check { name: "rustc", only_for: None, find: recent_rustc },
     Check { name: "cargo", only_for: None, find: || Tool::Cargo.find() },
-    Check { name: "rust-lld", only_for: None, find: || disk::rust_tool("rust-lld") },
+    Check { name: "rust-lld", only_for: None, find: || tools::rustc()?.tool("rust-lld") },
     Check { name: "gcc", only_for: None, find: || Tool::Gcc.find() },
     Check { name: "QEMU", only_for: None, find: || Tool::Qemu.find() },
     Check { name: "cache", only_for: None, find: writable_cache },
@@ -62,13 +62,13 @@ pub fn run(_: Args) -> Result<ExitCode> {
 
 fn recent_rustc() -> Result<PathBuf> {
     const OLDEST: &str = env!("CARGO_PKG_RUST_VERSION");
-    let rustc = Tool::Rustc.find()?;
-    let version = tools::ask(&rustc, &["--version"])?;
+    let rustc = tools::rustc()?;
+    let version = rustc.identity.lines().next().unwrap_or_default();
     ensure!(
-        tools::number_after(&version, "rustc 1.") >= tools::number_after(OLDEST, "1."),
+        tools::number_after(version, "rustc 1.") >= tools::number_after(OLDEST, "1."),
         "{version} is older than {OLDEST}; run `rustup update stable`, or see https://rustup.rs"
     );
-    Ok(rustc)
+    Ok(rustc.path.clone())
 }
 
 fn writable_cache() -> Result<PathBuf> {

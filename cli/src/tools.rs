@@ -1,8 +1,10 @@
 //! Finds the programs that the command runs, and says how to get the ones that are missing.
 
 use anyhow::{Context, Result, anyhow, ensure};
+use stacklet_linker::Rustc;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 
 /// The oldest clang worth looking for under a numbered name such as `clang-14`.
 const OLDEST_CLANG: u32 = 14;
@@ -70,6 +72,16 @@ pub fn install_hint(debian: &str, fedora: &str, arch: &str) -> String {
     format!("install it with `sudo {command}`")
 }
 
+/// The rustc on `PATH`, which is asked once.
+pub fn rustc() -> Result<&'static Rustc> {
+    static RUSTC: OnceLock<Rustc> = OnceLock::new();
+    if let Some(rustc) = RUSTC.get() {
+        return Ok(rustc);
+    }
+    let rustc = Rustc::ask(&Tool::Rustc.find()?)?;
+    Ok(RUSTC.get_or_init(|| rustc))
+}
+
 /// What a program prints when asked a simple question, such as its version.
 pub fn ask(program: &Path, arguments: &[&str]) -> Result<String> {
     let question = || format!("`{} {}`", program.display(), arguments.join(" "));
@@ -89,10 +101,7 @@ pub fn ask(program: &Path, arguments: &[&str]) -> Result<String> {
 /// The newest clang whose bitcode we can read. We read it with rustc's LLVM, and LLVM understands
 /// older bitcode but not newer.
 fn find_clang() -> Result<PathBuf> {
-    let about_rustc = ask(&Tool::Rustc.find()?, &["-vV"])?;
-    let llvm = number_after(&about_rustc, "LLVM version: ")
-        .context("`rustc -vV` names no LLVM version; install Rust from https://rustup.rs")?;
-
+    let llvm = rustc()?.llvm_major()?;
     let numbered = (OLDEST_CLANG..=llvm)
         .rev()
         .find_map(|major| Some((major, which::which(format!("clang-{major}")).ok()?)));

@@ -18,8 +18,7 @@ use stacklet_linker::{CompileOptions, LinkOptions, Origin, Toolchain};
 use tempfile::TempDir;
 
 use crate::disk::{self, Firmware};
-use crate::tools::Tool;
-use crate::{output, sdk};
+use crate::{output, sdk, tools};
 use inputs::Inputs;
 pub use rust::crate_name;
 
@@ -146,7 +145,7 @@ pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
     let build = Build {
         sdk,
         scratch,
-        toolchain: Toolchain::of(&Tool::Rustc.find()?)?,
+        toolchain: tools::rustc()?.toolchain()?,
         checks: !program.no_checks,
     };
 
