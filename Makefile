@@ -13,7 +13,8 @@ export PATH := $(PATH):$(HOME)/.cargo/bin
 
 build:
 	@scripts/setup run
-	cargo build --release --locked -p stacklet-cli
+	@echo 'make: building target/release/stacklet (a few minutes the first time)' >&2
+	@cargo build --quiet --release --locked -p stacklet-cli
 
 run: build
 	target/release/stacklet run $(ARGS)
@@ -23,7 +24,7 @@ test:
 	cargo test --workspace --locked --no-fail-fast
 
 lint:
-	@scripts/setup run
+	@scripts/setup lint
 	scripts/lint
 
 soak:

@@ -15,7 +15,8 @@ impl Machine {
     fn with(programs: &[&str]) -> Self {
         let machine = Self(tempfile::tempdir().unwrap());
         let path = std::env::var_os("PATH").unwrap();
-        for name in "bash cargo cat cut dirname env grep rustc sed sort uname".split(' ') {
+        for name in "bash cargo cat cut dirname env grep mkdir rustc sed sort tail uname".split(' ')
+        {
             let mut places = std::env::split_paths(&path).map(|folder| folder.join(name));
             let real = places.find(|place| place.is_file()).expect(name);
             symlink(real, machine.0.path().join(name)).unwrap();
@@ -45,7 +46,13 @@ impl Machine {
 
     fn setup(&self, group: &str) -> Outcome {
         let mut setup = Command::new(root().join("scripts/setup"));
+        setup.env("STACKLET_SETUP_LOG", self.0.path().join("log"));
         Outcome::of(setup.arg(group).env("PATH", self.0.path()))
+    }
+
+    /// What the installers printed.
+    fn log(&self) -> String {
+        fs::read_to_string(self.0.path().join("log")).unwrap_or_default()
     }
 
     fn doctor(&self) -> Outcome {
@@ -66,10 +73,51 @@ fn setup_is_silent_when_nothing_is_missing() {
 
 #[test]
 fn setup_installs_only_what_is_missing_as_root_or_through_sudo() {
-    let words = ["missing: QEMU, clang\n", "ran apt-get -qq update", INSTALL];
-    Machine::debian(0).setup("run").failed(0, &words);
     let sudo = Machine::debian(1000).fake("sudo", "shift; echo by sudo; \"$@\"");
-    sudo.setup("run").failed(0, &words).failed(0, &["by sudo"]);
+    for (machine, by_sudo) in [(Machine::debian(0), false), (sudo, true)] {
+        let outcome = machine.setup("run").failed(0, &[]);
+        let lines: Vec<&str> = outcome.stderr.lines().collect();
+        let steps = ["setup: missing: QEMU, clang", "setup: reading apt's lists"];
+        assert_eq!((&lines[..2], lines.len()), (&steps[..], 3), "{outcome}");
+        assert!(lines[2].starts_with("setup: installing qemu-system-x86 clang-"));
+        let log = machine.log();
+        assert!(log.contains("ran apt-get -q update"), "{log}");
+        assert!(log.contains(&format!("--no-remove {INSTALL}")), "{log}");
+        assert_eq!(log.contains("by sudo"), by_sudo);
+    }
+}
+
+/// A machine whose apt removes qemu-utils unless its arguments match the shell pattern `keeps`.
+fn with_a_conflict(keeps: &str) -> Machine {
+    let script = format!(
+        "case $* in --simulate{keeps}) ;; --simulate*) echo 'Remv qemu-utils [10]';; \
+         *) echo \"ran apt-get $*\";; esac"
+    );
+    Machine::debian(0).fake("apt-get", &script)
+}
+
+#[test]
+fn setup_keeps_a_package_that_apt_would_remove() {
+    for (keeps, named) in [("*utils", " qemu-utils\n"), ("*utils/*", " qemu-utils/")] {
+        let machine = with_a_conflict(keeps);
+        let outcome = machine.setup("run");
+        outcome.failed(0, &["qemu-utils must change version"]);
+        let log = machine.log();
+        assert!(log.contains("--no-remove") && log.contains(named), "{log}");
+    }
+}
+
+#[test]
+fn setup_names_a_removal_that_it_cannot_avoid_and_goes_on_unattended() {
+    let machine = with_a_conflict("never");
+    let outcome = machine.setup("run").failed(0, &[]);
+    let at = |words| outcome.stderr.find(words).expect(words);
+    assert!(at("REMOVE qemu-utils") < at("installing"), "{outcome}");
+    let log = machine.log();
+    assert!(
+        log.contains(INSTALL) && !log.contains("--no-remove"),
+        "{log}"
+    );
 }
 
 #[test]
@@ -85,19 +133,21 @@ fn setup_wants_the_llvm_tools_that_match_rustc_for_the_tests() {
 
 #[test]
 fn setup_without_the_rights_prints_the_command() {
-    let outcome = Machine::debian(1000).fake("sudo", "exit 1").setup("run");
+    let machine = Machine::debian(1000).fake("sudo", "exit 1");
+    let outcome = machine.setup("run");
     let outcome = outcome.failed(1, &[&format!("sudo apt-get {INSTALL}")]);
-    assert!(!outcome.stderr.contains("ran apt-get"), "{outcome}");
+    assert_eq!(machine.log(), "", "{outcome}");
 }
 
 #[test]
 fn setup_falls_back_on_the_plain_clang_and_reports_a_failed_install() {
     let machine = Machine::debian(0)
         .fake("apt-cache", ":")
-        .fake("apt-get", "exit 100");
-    machine
-        .setup("run")
-        .failed(1, &["could not install qemu-system-x86 clang;"]);
+        .fake("apt-get", "echo E: no; exit 100");
+    machine.setup("run").failed(
+        1,
+        &["could not install qemu-system-x86 clang;", "E: no", "/log"],
+    );
 }
 
 #[test]

@@ -7,6 +7,7 @@ import re
 
 import gdb
 import gdb.unwinder
+
 from stacklet_kernel import (
     CALLEE_SAVED,
     WORD_MASK,
