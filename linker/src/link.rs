@@ -112,6 +112,7 @@ fn run_linker(
 ) -> Result<Vec<u8>> {
     let image = options.scratch.join("linked.elf");
     let definitions = [
+        stacklet_proof::FORMAT,
         ("__stacklet_thunk_bytes", room.thunks),
         ("__stacklet_unwind_bytes", room.unwind),
         (

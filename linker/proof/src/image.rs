@@ -8,8 +8,8 @@ use object::read::elf::{ElfFile64, ElfSection64, SectionHeader};
 use object::{Architecture, LittleEndian, ObjectKind, SymbolKind, elf};
 use object::{Object, ObjectSection, ObjectSymbol};
 
-use crate::Error;
 use crate::tcb::Tcb;
+use crate::{Error, FORMAT};
 
 pub type Elf<'a> = ElfFile64<'a, LittleEndian>;
 
@@ -53,6 +53,8 @@ impl Function<'_> {
 #[derive(Default)]
 pub struct Runtime {
     pub tcb: Tcb,
+    /// Whether landing pads can run. In the first format only an unwinder of the program's own did so.
+    pub may_unwind: bool,
     pub morestack: u64,
     pub large_model: Option<u64>,
     pub non_split: Option<u64>,
@@ -295,7 +297,7 @@ fn load_sections<'a>(elf: &Elf<'a>) -> Result<Vec<Section<'a>>, Error> {
 fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
     let symbols: HashMap<&str, u64> = (elf.symbols().filter(|symbol| !symbol.is_undefined()))
         .filter_map(|symbol| Some((symbol.name().ok()?, symbol.address())))
-        .filter(|(name, _)| name.starts_with("__"))
+        .filter(|(name, _)| name.starts_with('_'))
         .collect();
     let optional = |name| symbols.get(name).copied();
     let required = |name| {
@@ -304,6 +306,7 @@ fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
     };
     Ok(Runtime {
         tcb: Tcb::default(),
+        may_unwind: optional(FORMAT.0).is_some() || optional("_Unwind_RaiseException").is_some(),
         reserve: required("__stacklet_reserve")?,
         morestack: required("__morestack")?,
         large_model: optional("__morestack_large_model"),

@@ -7,7 +7,7 @@
 //! | Step | Module | Finds |
 //! |---|---|---|
 //! | 1 | `image` | the code, its symbols, and the runtime's notes on stack switches |
-//! | 2 | `sweep`, `pointers` | branch targets, jump tables, and every pointer to code |
+//! | 2 | `sweep`, `pointers`, `pads` | branch targets, jump tables, landing pads, and every pointer to code |
 //! | 3 | `flow`, `step`, `state` | for each function, a `frame`: how deep it goes, and under which check |
 //! | 4 | `cost` | for each function, the deepest chain that it starts before any check |
 //! | 5 | `verdict` | whether each such chain fits the place that it is called from |
@@ -22,6 +22,7 @@ mod flow;
 mod frame;
 mod graph;
 mod image;
+mod pads;
 mod place;
 mod pointers;
 mod program;
@@ -36,6 +37,10 @@ mod verdict;
 
 pub use error::{Error, Refusal};
 pub use report::Report;
+
+/// A symbol that the link must define, with its value. It tells the proof which repairs the image
+/// has had, since an image without it was made before landing pads and handlers were repaired.
+pub const FORMAT: (&str, u64) = ("__stacklet_format", 2);
 
 /// What [`repair`] may do besides making the image safe.
 #[derive(Clone, Debug, Default)]

@@ -9,6 +9,7 @@ use crate::Error;
 use crate::flow::Flow;
 use crate::frame::{Callee, Frame};
 use crate::image::Image;
+use crate::pads::Pads;
 use crate::pointers::Pointers;
 use crate::sweep::Sweep;
 
@@ -17,6 +18,7 @@ pub struct Code<'a> {
     pub image: Image<'a>,
     pub sweep: Sweep,
     pub pointers: Pointers,
+    pub pads: Pads,
     /// Where paths may meet, sorted.
     block_starts: Vec<u64>,
     /// For each function that has a cold part, that part. Both are indices into the image's.
@@ -27,8 +29,10 @@ impl<'a> Code<'a> {
     fn new(image: Image<'a>) -> Result<Self, Error> {
         let sweep = Sweep::new(&image);
         let pointers = Pointers::find(&image, &sweep)?;
+        let pads = Pads::find(&image)?;
         let mut block_starts = sweep.targets.clone();
         block_starts.extend(&pointers.labels);
+        block_starts.extend(pads.all());
         block_starts.sort();
 
         // Static functions may share a name. Their cold parts then come in the same order.
@@ -45,6 +49,7 @@ impl<'a> Code<'a> {
             image,
             sweep,
             pointers,
+            pads,
             block_starts,
             cold_parts,
         })

@@ -38,6 +38,7 @@ impl Flow<'_> {
             return false;
         }
         state.clobber();
+        self.unwind_from(instruction, state);
         if target.is_some_and(|target| !code.sweep.returns(&code.image, target)) {
             return false;
         }
@@ -59,6 +60,21 @@ impl Flow<'_> {
                 .insert((next, instruction.ip()), self.pending(state));
         }
         false
+    }
+
+    /// Goes on at the landing pad of a call, if it has one. The unwinder restores what the callee
+    /// would have kept, and gets there through `__stacklet_resume`, which runs below this frame.
+    fn unwind_from(&mut self, call: &Instruction, state: &State) {
+        let Some((pad, pushed)) = self.code.pads.of_return(call.next_ip()) else {
+            return;
+        };
+        let mut landed = state.clone();
+        landed.sp = state.sp.offset(pushed);
+        if let Some(resume) = self.code.image.runtime.resume {
+            let first = self.code.image.instruction(pad);
+            self.end(&first, &mut landed, Callee::Direct(resume));
+        }
+        self.go_to(pad, &landed);
     }
 
     /// Goes on where `__morestack` or one of its family calls the body.

@@ -18,7 +18,7 @@ fn step_across(source: &str, largest: i64) -> Vec<Image> {
 
 /// As `step_across`, for the reserve, which repair must bring within its cap in each case.
 #[track_caller]
-fn step_across_reserve(source: &str, largest: i64) {
+pub fn step_across_reserve(source: &str, largest: i64) {
     let images = step_across(source, largest);
     assert_eq!(images[1].report().needed(), RESERVE as u64);
     assert!(

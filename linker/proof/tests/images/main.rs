@@ -4,5 +4,6 @@ mod compilers;
 mod damaged;
 mod fixture;
 mod limits;
+mod pads;
 mod refusals;
 mod repairs;
