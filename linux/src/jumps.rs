@@ -1,86 +1,113 @@
-//! `longjmp` and exceptions. Each is made to land in a few instructions of ours, which call
-//! [`catch_up`] once the stack pointer is off the segments that are to go.
+//! `longjmp`, `vfork` and gcc's inline jumps. One that leaves segments or blocks behind is made to
+//! land in `__stacklet_landed`, which frees them once the stack pointer is off them.
 
 use core::arch::{asm, global_asm};
-use core::ffi::{c_int, c_void};
+use core::ffi::c_int;
+use core::mem::offset_of;
 
-use stacklet::hosted;
+use stacklet::hosted::{self, __private::prepare_jump};
 
+use crate::next::{self, replace};
 use crate::signals::{self, AlternateStack};
-use crate::{Linux, next, sys};
+use crate::threads::{self, Thread};
+use crate::{Linux, sys};
+
+/// How far above a jump the program may have saved its place, if it means to come back there.
+const NEARBY: usize = 1 << 10;
 
 global_asm!(
     stacklet::asm_macros!(),
-    // Catches up with the caller's frame, and keeps one register.
-    ".macro catch_up_keeping register",
+    // Catches up with its caller's frame, and keeps all general registers. `stacklet cc` puts a call
+    // of it in each non-local goto and `__builtin_longjmp`.
+    "stacklet_function __stacklet_landed",
+    "stacklet_frame",
+    ".irp register, rax, rcx, rdx, rsi, rdi, r8, r9, r10, r11",
     r"push \register",
-    ".cfi_adjust_cfa_offset 8",
-    "lea rdi, [rsp + 16]",
-    "call {catch_up}",
-    r"pop \register",
-    ".cfi_adjust_cfa_offset -8",
-    ".endm",
-    // Where every `longjmp` lands, with the stack as it was inside `setjmp`.
-    "stacklet_function __stacklet_longjmp_pad",
-    "catch_up_keeping rax",
-    "ret",
-    "stacklet_end __stacklet_longjmp_pad",
-    // Frees the alloca blocks of the frames that an exception has passed.
-    ".weak __real___cxa_begin_catch",
-    "stacklet_function __wrap___cxa_begin_catch",
-    "catch_up_keeping rdi",
-    "jmp __real___cxa_begin_catch@PLT",
-    "stacklet_end __wrap___cxa_begin_catch",
-    // The landing pad of `__morestack`, on that function's frame. The exception is in rax.
-    "stacklet_function __stacklet_morestack_pad",
-    ".cfi_def_cfa rbp, 24",
-    ".cfi_offset rbp, -24",
-    "mov rsp, rbp",
+    ".endr",
     "and rsp, -16",
-    "push rax",
-    "push rax",
-    "mov rdi, rbp",
+    "lea rdi, [rbp + 16]",
     "call {catch_up}",
-    "mov rdi, [rsp]",
-    "call _Unwind_Resume@PLT",
-    "ud2",
-    "stacklet_end __stacklet_morestack_pad",
-    // glibc's are all one function, but for the last. That refuses a jump to a lower address, which
-    // is an ordinary jump here.
-    ".irp name, longjmp, _longjmp, __longjmp_chk",
-    r"stacklet_function \name",
-    "jmp {siglongjmp}",
-    r"stacklet_end \name",
+    "lea rsp, [rbp - 9 * 8]",
+    ".irp register, r11, r10, r9, r8, rdi, rsi, rdx, rcx, rax",
+    r"pop \register",
+    ".endr",
+    "stacklet_leave",
+    "ret",
+    "stacklet_end __stacklet_landed",
+    // These only note where they were called: see `may_return`.
+    ".irp name, setjmp, _setjmp, __sigsetjmp, getcontext",
+    r"stacklet_function __wrap_\name",
+    "mov fs:[__stacklet_thread@tpoff + {last_saved_sp}], rsp",
+    r"jmp __real_\name\()@PLT",
+    r"stacklet_end __wrap_\name",
     ".endr",
     catch_up = sym catch_up,
-    siglongjmp = sym siglongjmp,
+    last_saved_sp = const offset_of!(Thread, last_saved_sp),
 );
 
-unsafe extern "C" {
-    // Labels in code, of which only the addresses matter.
-    safe static __morestack_return: u8;
-    safe static __stacklet_longjmp_pad: u8;
-    safe static __stacklet_morestack_pad: u8;
-    safe static __stacklet_release_blocks: u8;
-    safe static __stacklet_signal_pad: u8;
-    safe static __stacklet_signal_return: u8;
+// glibc's are all one function, but for the last. That refuses a jump to a lower address, which is
+// an ordinary jump here.
+replace!("longjmp,_longjmp,siglongjmp,__longjmp_chk": "mov rdx, rsp", "jmp {}"; sym long_jump);
 
-    fn _Unwind_GetCFA(context: *mut c_void) -> usize;
-    fn _Unwind_GetIP(context: *mut c_void) -> *const u8;
-    fn _Unwind_SetIP(context: *mut c_void, ip: *const u8);
-    fn _Unwind_SetGR(context: *mut c_void, register: c_int, value: *mut c_void);
+// The child runs on its parent's segments, and may split and never return. To the parent that is as
+// if it had gone deeper itself and jumped back. The return address waits in a register, since the
+// child overwrites the stack.
+replace!(
+    "vfork":
+    "pop rdi",
+    ".cfi_def_cfa_offset 0",
+    ".cfi_register rip, rdi",
+    "mov eax, {vfork}",
+    "syscall",
+    "push rdi",
+    ".cfi_def_cfa_offset 8",
+    ".cfi_offset rip, -8",
+    "test eax, eax",
+    "jg __stacklet_landed",
+    "mov edi, eax",
+    "jl {fail}",
+    "ret";
+    vfork = const libc::SYS_vfork,
+    fail = sym fail,
+);
+
+extern "C" fn fail(negated_error: c_int) -> c_int {
+    // SAFETY: it is this thread's `errno`.
+    unsafe { *libc::__errno_location() = -negated_error };
+    -1
 }
 
 /// # Safety
 ///
 /// The thread's frames below `sp` are dead.
-unsafe extern "C" fn catch_up(sp: usize) {
+pub unsafe extern "C" fn catch_up(sp: usize) {
     if hosted::is_behind(sp) {
         // SAFETY: only a started thread can be behind, and the caller vouches for `sp`.
         sys::without_signals(|| unsafe {
             hosted::catch_up::<Linux, AlternateStack>(sp, signals::restore);
         });
     }
+}
+
+/// Whether a jump `from` one stack pointer `to` another is a switch between coroutines. Such a jump
+/// comes right after the program has saved its place, somewhere else than where it now goes.
+pub fn may_return(from: usize, to: usize) -> bool {
+    let saved = threads::current().last_saved_sp.take();
+    saved.wrapping_sub(from) <= NEARBY && saved + 8 != to
+}
+
+/// The stack pointer and address that make a jump to `sp` and `pc` go through `__stacklet_landed`.
+///
+/// # Safety
+///
+/// `sp` and `pc` were saved by a call, whose return address lay in the word that this writes.
+pub unsafe fn by_way_of_landing(sp: usize, pc: usize) -> (usize, usize) {
+    unsafe extern "C" {
+        safe static __stacklet_landed: u8;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { ((sp - 8) as *mut usize).write(pc) };
+    (sp - 8, &raw const __stacklet_landed as usize)
 }
 
 /// glibc's `jmp_buf`.
@@ -117,52 +144,16 @@ impl Mangled {
     }
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn siglongjmp(buffer: *const JumpBuffer, value: c_int) -> ! {
-    type Jump = unsafe extern "C" fn(&JumpBuffer, c_int) -> !;
-    // SAFETY: the buffer is from `setjmp`, whose return address lay in the word that is written.
+unsafe extern "C" fn long_jump(buffer: *const JumpBuffer, value: c_int, from: usize) -> ! {
+    // SAFETY: the buffer is from `setjmp`, and the jump follows.
     unsafe {
-        let mut detour = *buffer;
-        let slot = detour.sp.get() - 8;
-        (slot as *mut usize).write(detour.pc.get());
-        detour.sp = Mangled::new(slot);
-        detour.pc = Mangled::new(&raw const __stacklet_longjmp_pad as usize);
-        next::SIGLONGJMP.get::<Jump>()(&detour, value)
-    }
-}
-
-/// The unwinder calls this for each frame of `__morestack` and `__stacklet_signal`, and for each
-/// frame that is diverted to `__stacklet_release_blocks`.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __stacklet_personality(
-    _version: c_int,
-    actions: c_int,
-    _class: u64,
-    exception: *mut c_void,
-    context: *mut c_void,
-) -> c_int {
-    const CLEANUP_PHASE: c_int = 2;
-    const INSTALL_CONTEXT: c_int = 7;
-    const CONTINUE_UNWIND: c_int = 8;
-    const RAX: c_int = 0;
-
-    // SAFETY: the context is the unwinder's, and each pad is written for the frame that it gets.
-    unsafe {
-        let ip = _Unwind_GetIP(context);
-        if ip == &raw const __stacklet_release_blocks {
-            hosted::restore_return_address(_Unwind_GetCFA(context) - 8);
+        let to = (*buffer).sp.get();
+        if !prepare_jump(from, to, may_return(from, to)) {
+            next::siglongjmp()(buffer.cast(), value)
         }
-        let pads = [
-            (&__morestack_return, &__stacklet_morestack_pad),
-            (&__stacklet_signal_return, &__stacklet_signal_pad),
-        ];
-        match pads.into_iter().find(|&(from, _)| ip == from) {
-            Some((_, pad)) if actions & CLEANUP_PHASE != 0 => {
-                _Unwind_SetGR(context, RAX, exception);
-                _Unwind_SetIP(context, pad);
-                INSTALL_CONTEXT
-            }
-            _ => CONTINUE_UNWIND,
-        }
+        let mut copy = *buffer;
+        let (sp, pc) = by_way_of_landing(to, copy.pc.get());
+        (copy.sp, copy.pc) = (Mangled::new(sp), Mangled::new(pc));
+        next::siglongjmp()((&raw const copy).cast(), value)
     }
 }

@@ -1,20 +1,24 @@
 //! Stacklet's runtime in a Linux process with glibc, in place of libgcc's split-stack support.
 //! `stacklet cc` builds this crate to one object and links it into the program.
 //!
-//! One fact shapes the port: pages that are never touched cost nothing. So every segment has a
-//! reserve that would be absurd in a kernel, and all that must run without asking runs there: the
-//! runtime's slow path, the dynamic linker, the unwinder, the kernel's signal frame, and glibc when
-//! it is called through a pointer.
+//! One fact shapes the port: pages that are never touched cost nothing. So every segment has a whole
+//! ordinary stack as its reserve, and all that must run without asking runs there: libraries, the
+//! runtime's slow path, the dynamic linker, the unwinder and the kernel's signal frame. No caller of
+//! unchecked code needs a larger check, so any linker will do.
 //!
 //! Signals are blocked while a thread's list of segments changes, which is never on a crossing to a
 //! spare. `signals.rs` says how a handler can run in the middle of one.
 
 #![no_std]
 
+mod contexts;
+mod exceptions;
 mod jumps;
 mod memory;
 mod next;
 mod signals;
+mod sizes;
+mod start;
 mod sys;
 mod threads;
 
@@ -24,19 +28,15 @@ use core::ptr::NonNull;
 
 use stacklet::{Cause, Overflow, Platform, Stack};
 
-/// 64 KiB for unchecked code that is called through a pointer, and 16 KiB for a signal on top.
-const RESERVE: usize = 80 << 10;
-
-/// What unchecked code gets when it is called by name: as much as under libgcc.
-const LARGE_STACK: usize = 1 << 20;
-
-// The first note keeps the linker from giving the large stack to every caller of `__morestack`. The
-// second tells it that our own functions have no prologue to rewrite.
+// What `forward.s` reaches from a shared library. `stacklet cc` has the program export these.
 global_asm!(
-    r#".pushsection .note.GNU-split-stack, "", @progbits"#,
-    ".popsection",
-    r#".pushsection .note.GNU-no-split-stack, "", @progbits"#,
-    ".popsection",
+    stacklet::asm_macros!(),
+    ".irp name, __morestack, __morestack_large_model, __morestack_allocate_stack_space, \
+     __stacklet_allocate_array, __stacklet_alloca_limit, __stacklet_landed, stacklet_count",
+    r"stacklet_function __stacklet_exported_\name",
+    r"jmp \name",
+    r"stacklet_end __stacklet_exported_\name",
+    ".endr",
 );
 
 struct Linux;
@@ -46,6 +46,7 @@ stacklet::install!(Linux);
 // SAFETY: `memory` hands out private mappings, and `on_system_stack` keeps handlers out.
 unsafe impl Platform for Linux {
     fn allocate(bytes: usize) -> Option<NonNull<u8>> {
+        signals::before_growth();
         threads::current().cache.allocate(bytes)
     }
 
@@ -95,7 +96,7 @@ unsafe impl Platform for Linux {
         let Overflow { cause, depth, .. } = overflow;
         let remedy = match cause {
             Cause::Budget => "if the recursion is meant, raise STACKLET_BUDGET",
-            Cause::Overrun => "look for unchecked code with large frames",
+            Cause::Overrun => "unchecked code has used up the reserve; raise `ulimit -s`",
             _ => "look for endless recursion, or give the process more memory",
         };
         sys::die(format_args!(

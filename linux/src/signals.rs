@@ -3,22 +3,32 @@
 //! Every handler is installed behind `__stacklet_signal`, with all signals blocked. So the kernel
 //! puts one signal frame at most into a reserve. `__stacklet_signal` then moves to a branch (see
 //! [`stacklet::hosted`]), and only there sets the mask that the program asked for.
+//!
+//! | The signal interrupts | The handler starts on |
+//! |---|---|
+//! | one of the thread's segments | a new branch |
+//! | the same, with a `sigaltstack` | that stack, as a branch: programs look for their frames there |
+//! | a foreign stack | that stack, or the `sigaltstack`, and does not grow |
 
-use core::arch::global_asm;
+use core::arch::{asm, global_asm};
 use core::ffi::c_int;
 use core::sync::atomic::{AtomicI32, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use libc::{SA_NODEFER, SA_SIGINFO, SIG_DFL, SIG_IGN, sighandler_t, stack_t, ucontext_t};
-use stacklet::hosted;
+use stacklet::hosted::{self, __private as branches, __private::BranchHeader};
 
-use crate::{LARGE_STACK, Linux, RESERVE, next, sys};
+use crate::next::{self, replace};
+use crate::{Linux, sizes, sys};
 
-/// Enough that a handler can be unchecked code, or call it, without growing.
-const BRANCH: usize = RESERVE + LARGE_STACK + (128 << 10);
+/// The room on a new branch.
+const BRANCH_ROOM: usize = 1 << 20;
+/// What the service of a request needs. A `sigaltstack` with less left cannot be a branch.
+const SERVICE_BYTES: usize = 8 << 10;
 const RED_ZONE: usize = 128;
 
 /// The program's `sigaltstack`, if the signal came on it. The kernel takes a thread that has left
-/// that stack to be done with it, so it is disabled while the branch lives.
+/// that stack to be done with it, and would put the next signal's frame over this one's. So it is
+/// disabled from when the handler leaves it until the branch is gone.
 pub type AlternateStack = Option<stack_t>;
 
 /// What the program asked for.
@@ -47,10 +57,13 @@ global_asm!(
     ".irp register, rdi, rsi, rdx, rax",
     r"push \register",
     ".endr",
+    "sub rsp, {header_bytes}",
     "mov rdi, rsp",
     "mov rsi, rdx",
     "call {enter}",
-    "mov rsp, rax",
+    "mov [rbp - 32], rax",
+    "test rax, rax",
+    "cmovnz rsp, rax",
     "mov edi, [rbp - 8]",
     "mov rsi, [rbp - 24]",
     "call {unblock}",
@@ -61,7 +74,8 @@ global_asm!(
     ".globl __stacklet_signal_return",
     "__stacklet_signal_return:",
     "call {block}",
-    "lea rsp, [rbp - 32]",
+    "lea rsp, [rbp - 32 - {header_bytes}]",
+    "mov rdi, [rbp - 32]",
     "call {leave}",
     ".cfi_remember_state",
     "stacklet_leave",
@@ -73,7 +87,8 @@ global_asm!(
     "mov [rbp - 8], rax",
     "call {block}",
     "mov [rbp - 16], rax",
-    "lea rsp, [rbp - 32]",
+    "lea rsp, [rbp - 32 - {header_bytes}]",
+    "mov rdi, [rbp - 32]",
     "call {leave}",
     "mov rdi, [rbp - 16]",
     "call {set_mask}",
@@ -81,6 +96,7 @@ global_asm!(
     "call _Unwind_Resume@PLT",
     "ud2",
     "stacklet_end __stacklet_signal",
+    header_bytes = const size_of::<BranchHeader<AlternateStack>>(),
     enter = sym enter,
     unblock = sym unblock,
     block = sym block,
@@ -92,15 +108,46 @@ unsafe extern "C" {
     safe static __stacklet_signal: u8;
 }
 
-fn alternate_stack(context: &ucontext_t) -> AlternateStack {
-    let stack = context.uc_stack;
-    let offset = (&raw const *context as usize).wrapping_sub(stack.ss_sp as usize);
-    (offset < stack.ss_size).then_some(stack)
+fn lies_on<T>(place: &T, stack: &stack_t) -> bool {
+    (core::ptr::from_ref(place) as usize).wrapping_sub(stack.ss_sp as usize) < stack.ss_size
 }
 
+fn alternate_stack(context: &ucontext_t) -> AlternateStack {
+    Some(context.uc_stack).filter(|stack| lies_on(context, stack))
+}
+
+/// Signals must be blocked.
 fn set_alternate_stack(stack: stack_t) {
-    // SAFETY: the stack is disabled, or is the one that the program set.
-    unsafe { sys::call(libc::SYS_sigaltstack, [&raw const stack as usize, 0]) };
+    // SAFETY: the stack is disabled, or is the one that the program set. The kernel refuses while
+    // rsp is on the old one, so that is 0 for the call, which does not use it.
+    unsafe {
+        asm!(
+            "xchg rsp, {sp}",
+            "syscall",
+            "mov rsp, {sp}",
+            sp = inout(reg) 0usize => _,
+            inout("rax") libc::SYS_sigaltstack => _,
+            in("rdi") &raw const stack,
+            in("rsi") 0,
+            out("rcx") _,
+            out("r11") _,
+        );
+    }
+}
+
+fn disable_alternate_stack() {
+    set_alternate_stack(stack_t {
+        ss_sp: core::ptr::null_mut(),
+        ss_flags: libc::SS_DISABLE,
+        ss_size: 0,
+    });
+}
+
+/// Hears that the thread is about to get a segment, with signals blocked.
+pub fn before_growth() {
+    if branches::is_on_borrowed_branch() {
+        disable_alternate_stack();
+    }
 }
 
 /// Gives the program its `sigaltstack` back, once the branch is gone.
@@ -110,18 +157,28 @@ pub fn restore(alternate: AlternateStack) {
     }
 }
 
-/// Returns the stack pointer for the handler. A thread without segments stays at `sp`.
-extern "C" fn enter(sp: usize, context: &ucontext_t) -> usize {
-    if !hosted::ensure_limit() {
-        return sp;
+/// Returns the stack pointer of the handler's branch, or 0 if it is to stay where it is.
+extern "C" fn enter(header: *mut BranchHeader<AlternateStack>, context: &ucontext_t) -> usize {
+    let interrupted = context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize;
+    if !hosted::ensure_limit() || !branches::is_on_stack(interrupted) {
+        return 0;
     }
     let alternate = alternate_stack(context);
-    let lowest_live = match alternate {
-        Some(_) => context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize - RED_ZONE,
-        None => sp,
-    };
+    let mut lowest_live = header as usize;
+    if let Some(stack) = alternate {
+        lowest_live = interrupted - RED_ZONE;
+        let base = stack.ss_sp as usize;
+        if let Some(spare) = (header as usize).checked_sub(base + SERVICE_BYTES) {
+            let reserve = SERVICE_BYTES + spare / 2;
+            // SAFETY: the thread is started, signals are blocked, and `header` is on that stack.
+            return unsafe {
+                branches::borrow_branch(base, header, reserve, lowest_live, alternate)
+            };
+        }
+    }
+    let bytes = sizes::reserve() + BRANCH_ROOM;
     // SAFETY: the thread is started, signals are blocked, and our caller moves to the branch.
-    unsafe { hosted::enter_branch::<Linux, AlternateStack>(BRANCH, lowest_live, alternate) }
+    unsafe { hosted::enter_branch::<Linux, AlternateStack>(bytes, lowest_live, alternate) }
         .unwrap_or_else(|| {
             // Aborting must not come back here.
             // SAFETY: the default action is valid for any signal.
@@ -132,9 +189,8 @@ extern "C" fn enter(sp: usize, context: &ucontext_t) -> usize {
 
 /// Sets the mask that the handler is to run with, and returns the handler.
 extern "C" fn unblock(number: c_int, context: &mut ucontext_t) -> usize {
-    if let Some(stack) = alternate_stack(context).filter(|_| hosted::ensure_limit()) {
-        let ss_flags = libc::SS_DISABLE;
-        set_alternate_stack(stack_t { ss_flags, ..stack });
+    if alternate_stack(context).is_some_and(|stack| !lies_on(&number, &stack)) {
+        disable_alternate_stack();
     }
     let action = &ACTIONS[number as usize];
     let handler = action.handler.load(SeqCst);
@@ -154,10 +210,10 @@ extern "C" fn set_mask(mask: u64) {
     sys::exchange_mask(mask);
 }
 
-extern "C" fn leave() {
-    if hosted::ensure_limit() {
+extern "C" fn leave(branch_sp: usize) {
+    if branch_sp != 0 {
         // SAFETY: our caller has stepped off the branch that `enter` made, with signals blocked.
-        restore(unsafe { hosted::leave_branch::<Linux, AlternateStack>() });
+        restore(unsafe { branches::leave_branch_at::<Linux, AlternateStack>(branch_sp) });
     }
 }
 
@@ -176,16 +232,19 @@ fn blank_action() -> libc::sigaction {
     unsafe { core::mem::zeroed() }
 }
 
-#[unsafe(no_mangle)]
+replace!("sigaction": "jmp {}"; sym sigaction);
+replace!("signal,bsd_signal,ssignal": "jmp {}"; sym signal);
+replace!("sysv_signal,__sysv_signal": "jmp {}"; sym sysv_signal);
+replace!("sigset": "jmp {}"; sym sigset);
+replace!("siginterrupt": "jmp {}"; sym siginterrupt);
+
 unsafe extern "C" fn sigaction(
     number: c_int,
     new: *const libc::sigaction,
     old: *mut libc::sigaction,
 ) -> c_int {
-    type Sigaction =
-        unsafe extern "C" fn(c_int, Option<&libc::sigaction>, *mut libc::sigaction) -> c_int;
-    // SAFETY: that is its type, and the pointers are the caller's. They may be the same.
-    let (real, mut new) = unsafe { (next::SIGACTION.get::<Sigaction>(), new.as_ref().copied()) };
+    // SAFETY: the pointers are the caller's. They may be the same.
+    let (real, mut new) = (next::sigaction(), unsafe { new.as_ref().copied() });
     let Some(action) = ACTIONS.get(number as usize) else {
         // SAFETY: it only reports the bad number.
         return unsafe { real(number, new.as_ref(), old) };
@@ -236,7 +295,6 @@ unsafe fn install(number: c_int, handler: sighandler_t, flags: c_int) -> sighand
     libc::SIG_ERR
 }
 
-#[unsafe(no_mangle)]
 unsafe extern "C" fn signal(number: c_int, handler: sighandler_t) -> sighandler_t {
     let restarts = INTERRUPTING.load(SeqCst) & bit(number) == 0;
     // SAFETY: the handler is the caller's.
@@ -244,14 +302,37 @@ unsafe extern "C" fn signal(number: c_int, handler: sighandler_t) -> sighandler_
 }
 
 /// What `signal` stands for in strict ISO C.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
+unsafe extern "C" fn sysv_signal(number: c_int, handler: sighandler_t) -> sighandler_t {
     // SAFETY: the handler is the caller's.
     unsafe { install(number, handler, libc::SA_RESETHAND | SA_NODEFER) }
 }
 
+/// System V's `signal`, which also blocks or unblocks the signal.
+unsafe extern "C" fn sigset(number: c_int, handler: sighandler_t) -> sighandler_t {
+    const SIG_HOLD: sighandler_t = 2;
+    let mut action = blank_action();
+    // SAFETY: it reads the action into valid memory, and the handler is the caller's.
+    unsafe {
+        if sigaction(number, core::ptr::null(), &mut action) != 0 {
+            return libc::SIG_ERR;
+        }
+        let mask = sys::exchange_mask(u64::MAX);
+        let is_held = handler == SIG_HOLD;
+        let failed = !is_held && install(number, handler, 0) == libc::SIG_ERR;
+        sys::exchange_mask(match (failed, is_held) {
+            (true, _) => mask,
+            (_, true) => mask | bit(number),
+            (_, false) => mask & !bit(number),
+        });
+        match (failed, mask & bit(number)) {
+            (true, _) => libc::SIG_ERR,
+            (_, 0) => action.sa_sigaction,
+            _ => SIG_HOLD,
+        }
+    }
+}
+
 /// Replaced because it tells later calls of `signal` what to do.
-#[unsafe(no_mangle)]
 extern "C" fn siginterrupt(number: c_int, interrupts: c_int) -> c_int {
     let mut action = blank_action();
     // SAFETY: it reads the action into valid memory.

@@ -2,25 +2,26 @@
 
 use core::arch::{asm, global_asm, naked_asm};
 use core::cell::{Cell, UnsafeCell};
-use core::ffi::{CStr, c_int, c_void};
+use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ptr::{null, null_mut};
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use libc::{pthread_attr_t, pthread_t, sigset_t};
-use stacklet::Settings;
-use stacklet::hosted::{self, Header};
+use stacklet::hosted::{self, __private::set_first_reserve, Header};
 
-use crate::memory::{self, Cache};
-use crate::{LARGE_STACK, Linux, RESERVE, next, sys};
+use crate::memory::Cache;
+use crate::next::{self, replace};
+use crate::{Linux, sizes, start, sys};
 
 /// How often glibc goes through the destructors of a thread's keys.
 const DESTRUCTOR_ROUNDS: u8 = 4;
 
-/// The most of the main thread's stack that is used, however high its resource limit.
-const MAIN_STACK: u64 = 8 << 20;
+/// A stack of at most this size is left as it is, and its thread splits at its first checked call.
+const SMALL_STACK: usize = 64 << 10;
 
-static BUDGET: AtomicUsize = AtomicUsize::new(Settings::DEFAULT.budget);
+/// What a signal and the service of a request need.
+const LEAST_RESERVE: usize = 16 << 10;
 
 /// The key whose destructor ends a thread's stack.
 static KEY: AtomicU32 = AtomicU32::new(0);
@@ -31,6 +32,8 @@ pub struct Thread {
     /// first segment's header belongs. There it also outlives the thread's destructors.
     header: UnsafeCell<Header>,
     pub cache: Cache,
+    /// The stack pointer at the last `setjmp` or `getcontext`, or 0 if a jump has followed it.
+    pub last_saved_sp: Cell<usize>,
     destructor_rounds: Cell<u8>,
 }
 
@@ -60,56 +63,23 @@ pub fn current() -> &'static Thread {
     }
 }
 
-/// Reads the environment and makes the key, once. A shared library may start a thread before the
-/// program itself starts.
-fn prepare_process() {
-    static mut ONCE: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
-    extern "C" fn prepare() {
-        next::resolve();
-        memory::follow_stack_protection();
-        // SAFETY: these are plain calls of the C library, and nothing has called unchecked code
-        // with less stack than this.
-        unsafe {
-            stacklet::set_large_stack(LARGE_STACK).expect("the size is in range");
-            let failure = libc::pthread_key_create(KEY.as_ptr(), Some(end_thread));
-            assert!(failure == 0, "no thread-specific key is left");
-            let budget = libc::getenv(c"STACKLET_BUDGET".as_ptr());
-            if !budget.is_null() {
-                BUDGET.store(parse_budget(CStr::from_ptr(budget)), Relaxed);
-            }
-        }
-    }
-    // SAFETY: only `pthread_once` touches the flag.
-    unsafe { libc::pthread_once(&raw mut ONCE, prepare) };
+pub fn make_key() {
+    // SAFETY: it writes the key, which nothing reads yet.
+    let failure = unsafe { libc::pthread_key_create(KEY.as_ptr(), Some(end_thread)) };
+    assert!(failure == 0, "no thread-specific key is left");
 }
 
-fn parse_budget(text: &CStr) -> usize {
-    let bytes = text.to_str().ok().and_then(|text| {
-        [('M', 1 << 20), ('G', 1 << 30)]
-            .into_iter()
-            .find_map(|(suffix, unit)| {
-                let count: usize = text.strip_suffix(suffix)?.parse().ok()?;
-                count.checked_mul(unit).filter(|&bytes| bytes != 0)
-            })
-    });
-    bytes.unwrap_or_else(|| {
-        sys::die(format_args!(
-            "STACKLET_BUDGET is {text:?}; give a size such as 64M or 4G"
-        ))
-    })
-}
-
+/// Makes the calling thread's stack its first segment, with `reserve` bytes under the limit.
+///
 /// # Safety
 ///
 /// As for [`hosted::start`].
-unsafe fn start_stack(base: usize, header: *mut Header) {
-    let mut settings = Settings::DEFAULT;
-    settings.min_segment = 256 << 10;
-    settings.max_segment = 8 << 20;
-    settings.extra_reserve = RESERVE;
-    settings.budget = BUDGET.load(Relaxed);
+pub unsafe fn start_stack(base: usize, header: *mut Header, reserve: usize) {
     // SAFETY: the settings are in range, and the caller vouches for the rest.
-    sys::without_signals(|| unsafe { hosted::start(base, header, &settings) });
+    sys::without_signals(|| unsafe {
+        hosted::start(base, header, &sizes::settings());
+        set_first_reserve(reserve.max(LEAST_RESERVE));
+    });
     arm_destructor();
 }
 
@@ -132,45 +102,7 @@ unsafe extern "C" fn end_thread(_: *mut c_void) {
     thread.cache.trim(0);
 }
 
-// Starts the main thread's stack before the program's constructors. The header goes in this frame,
-// which never ends, and the seventh argument is passed on below it.
-global_asm!(
-    stacklet::asm_macros!(),
-    "stacklet_function __wrap___libc_start_main",
-    "stacklet_frame",
-    "sub rsp, {header} + 8",
-    "push [rbp + 16]",
-    ".irp register, rdi, rsi, rdx, rcx, r8, r9",
-    r"push \register",
-    ".endr",
-    "lea rdi, [rbp - {header}]",
-    "call {start_main}",
-    ".irp register, r9, r8, rcx, rdx, rsi, rdi",
-    r"pop \register",
-    ".endr",
-    "call __real___libc_start_main@PLT",
-    "ud2",
-    "stacklet_end __wrap___libc_start_main",
-    header = const size_of::<Header>(),
-    start_main = sym start_main,
-);
-
-unsafe extern "C" fn start_main(header: *mut Header) {
-    prepare_process();
-    let mut limit = MaybeUninit::<libc::rlimit>::zeroed();
-    // SAFETY: the stack reaches this far, since the arguments and the environment that lie above
-    // `header` take at most a quarter of the limit, or 128 KiB.
-    unsafe {
-        libc::getrlimit(libc::RLIMIT_STACK, limit.as_mut_ptr());
-        let bytes = limit.assume_init().rlim_cur.min(MAIN_STACK) as usize;
-        let usable = (bytes / 2).min(bytes.saturating_sub(128 << 10));
-        start_stack(header as usize - usable, header);
-    }
-}
-
-type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
-type Create =
-    unsafe extern "C" fn(*mut pthread_t, *const pthread_attr_t, Routine, *mut c_void) -> c_int;
+pub type Routine = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
 
 /// What the program asked a new thread to run.
 #[repr(C)]
@@ -184,11 +116,13 @@ struct Start {
     task: Task,
     /// To be set once a handler can grow.
     mask: sigset_t,
+    reserve: usize,
 }
 
 unsafe extern "C" {
     /// Returns 0 if the attributes have a mask.
     fn pthread_attr_getsigmask_np(attributes: *const pthread_attr_t, mask: *mut sigset_t) -> c_int;
+    fn pthread_getattr_default_np(attributes: *mut pthread_attr_t) -> c_int;
 }
 
 /// Blocks the program's signals and returns the old mask. glibc's own stay open: with them,
@@ -208,50 +142,88 @@ fn set_mask(mask: &sigset_t) {
     unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, mask, null_mut()) };
 }
 
+replace!("pthread_create": "jmp {}"; sym create);
+replace!("thrd_create": "jmp {}"; sym create_c11);
+
+// gcc has the program's own calls renamed whenever it links with -fsplit-stack.
+#[cfg(not(feature = "static"))]
+replace!("__wrap_pthread_create": "jmp {}"; sym create);
+
 unsafe extern "C" fn create(
     thread: *mut pthread_t,
     attributes: *const pthread_attr_t,
     routine: Routine,
     argument: *mut c_void,
 ) -> c_int {
-    prepare_process();
+    start::prepare_process();
     // SAFETY: the arguments are the caller's, and `start` belongs to the thread once that exists.
     unsafe {
-        let start = libc::malloc(size_of::<Start>());
+        if attributes.is_null() {
+            let mut defaults = MaybeUninit::uninit();
+            if pthread_getattr_default_np(defaults.as_mut_ptr()) != 0 {
+                return libc::EAGAIN;
+            }
+            let failure = create(thread, defaults.as_ptr(), routine, argument);
+            libc::pthread_attr_destroy(defaults.as_mut_ptr());
+            return failure;
+        }
+        let start = libc::malloc(size_of::<Start>()).cast::<Start>();
         if start.is_null() {
             return libc::EAGAIN;
         }
         let our_mask = block_signals();
         let mut mask = our_mask;
-        if !attributes.is_null() && pthread_attr_getsigmask_np(attributes, &mut mask) != 0 {
+        if pthread_attr_getsigmask_np(attributes, &mut mask) != 0 {
             mask = our_mask;
         }
-        let task = Task { routine, argument };
-        start.cast::<Start>().write(Start { task, mask });
-        let failure = next::PTHREAD_CREATE.get::<Create>()(thread, attributes, run_thread, start);
+        let failure = with_reserve(&*attributes, |attributes, reserve| {
+            let task = Task { routine, argument };
+            start.write(Start {
+                task,
+                mask,
+                reserve,
+            });
+            next::pthread_create()(thread, attributes, run_thread, start.cast())
+        });
         set_mask(&our_mask);
         if failure != 0 {
-            libc::free(start);
+            libc::free(start.cast());
         }
         failure
     }
 }
 
-// gcc has the program's own calls renamed whenever it links with -fsplit-stack.
-global_asm!(
-    stacklet::asm_macros!(),
-    ".irp name, pthread_create, __wrap_pthread_create",
-    r"stacklet_function \name",
-    "jmp {}",
-    r"stacklet_end \name",
-    ".endr",
-    sym create,
-);
+/// Calls `create` with attributes whose stack has a reserve under what the program asked for, and
+/// with the size of that reserve. A stack that cannot be enlarged gives up its lower half instead.
+fn with_reserve(
+    attributes: &pthread_attr_t,
+    create: impl Fn(&pthread_attr_t, usize) -> c_int,
+) -> c_int {
+    let (mut base, mut given, mut bytes) = (null_mut(), 0, 0);
+    // The copy shares what the original points to, and is never destroyed.
+    let mut enlarged = *attributes;
+    // SAFETY: the attributes are valid, and the other pointers are to locals.
+    unsafe {
+        libc::pthread_attr_getstack(attributes, &mut base, &mut given);
+        libc::pthread_attr_getstacksize(attributes, &mut bytes);
+        libc::pthread_attr_setstacksize(&mut enlarged, bytes.saturating_add(sizes::reserve()));
+    }
+    let is_the_programs_memory = (base as usize).wrapping_add(given) != 0;
+    if is_the_programs_memory {
+        create(attributes, bytes / 2)
+    } else if bytes <= SMALL_STACK {
+        create(attributes, sizes::reserve())
+    } else {
+        match create(&enlarged, sizes::reserve()) {
+            libc::EAGAIN => create(attributes, bytes / 2),
+            result => result,
+        }
+    }
+}
 
-/// glibc's own does not go through `pthread_create`. Its `thrd_join` takes the low half of the
+/// glibc's `thrd_create` does not go through `pthread_create`. Its `thrd_join` takes the low half of the
 /// thread's result, which is where a C11 routine returns its `int`.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn thrd_create(thread: *mut pthread_t, run: Routine, data: *mut c_void) -> c_int {
+unsafe extern "C" fn create_c11(thread: *mut pthread_t, run: Routine, data: *mut c_void) -> c_int {
     const THRD_ERROR: c_int = 2;
     // SAFETY: the arguments are the caller's.
     match unsafe { create(thread, null(), run, data) } {
@@ -284,14 +256,18 @@ unsafe extern "C" fn start_thread(start: *mut Start) -> Task {
     let (mut base, mut bytes) = (null_mut(), 0);
     // SAFETY: `start` is ours, and the stack is started only if the header is at its top.
     unsafe {
+        let Start {
+            task,
+            mask,
+            reserve,
+        } = start.read();
         if libc::pthread_getattr_np(libc::pthread_self(), attributes.as_mut_ptr()) == 0 {
             libc::pthread_attr_getstack(attributes.as_ptr(), &mut base, &mut bytes);
             libc::pthread_attr_destroy(attributes.as_mut_ptr());
         }
         if (base as usize..base as usize + bytes).contains(&(header as usize)) {
-            start_stack(base as usize, header);
+            start_stack(base as usize, header, reserve);
         }
-        let Start { task, mask } = start.read();
         libc::free(start.cast());
         set_mask(&mask);
         task

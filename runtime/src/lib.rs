@@ -96,7 +96,11 @@ pub use {
 #[cfg(not(test))]
 pub mod __private {
     pub use crate::callback::{Callback, call_back, hand_over};
-    pub use crate::service::{Request, serve};
+    #[cfg(feature = "hosted")]
+    pub use crate::hosted::serve;
+    pub use crate::service::Request;
+    #[cfg(not(feature = "hosted"))]
+    pub use crate::service::serve;
 }
 
 /// The bytes under every limit. Host tests have no link step to work them out.

@@ -32,11 +32,11 @@ pub(crate) enum Kind {
 /// A request, with the frame of the routine that pushed it.
 #[repr(C)]
 pub struct Request {
-    kind: Kind,
+    pub(crate) kind: Kind,
     /// Also takes the answer.
-    a: usize,
-    b: usize,
-    saved_rbp: usize,
+    pub(crate) a: usize,
+    pub(crate) b: usize,
+    pub(crate) saved_rbp: usize,
     return_address: usize,
 }
 

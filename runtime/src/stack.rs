@@ -30,7 +30,7 @@ pub struct Stack {
     pub(crate) budget: Cell<usize>,
     pub(crate) min_segment: Cell<u32>,
     pub(crate) max_segment: Cell<u32>,
-    extra_reserve: Cell<u32>,
+    pub(crate) extra_reserve: Cell<u32>,
     pub(crate) mode: Cell<Mode>,
     /// A byte lent to `libgcc/`. The mechanism never reads it.
     pub(crate) signals_unblocked: Cell<bool>,

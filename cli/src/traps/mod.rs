@@ -89,20 +89,6 @@ const TRAPS: &[Trap] = &[
         compiler: None,
         target: Some(Target::Kernel),
     },
-    Trap {
-        cure: "-fno-reorder-blocks-and-partition",
-        opened_by: &["-freorder-blocks-and-partition"],
-        harm: "the linker would not see the calls that move to a cold section",
-        compiler: Some(Compiler::Gcc),
-        target: Some(Target::Linux),
-    },
-    Trap {
-        cure: "-fexceptions",
-        opened_by: &["-fno-exceptions"],
-        harm: "`pthread_cleanup_push` would order its handlers by stack address",
-        compiler: Some(Compiler::Gcc),
-        target: Some(Target::Linux),
-    },
 ];
 
 fn traps(compiler: Compiler, target: Target) -> impl Iterator<Item = &'static Trap> {

@@ -85,18 +85,14 @@ static void by_name(void) { CHECK(use_stack(1000 * KIB, grow_again)); }
 static void by_name_with_large_frame(void) {
     char frame[4 * KIB];
     KEEP(frame);
-#ifdef LLD /* It adds a fixed 16 KiB to the check of such a frame, whatever it is told. */
-    CHECK(use_stack(80 * KIB, grow_again));
-#else
     CHECK(use_stack(1000 * KIB, grow_again));
-#endif
 }
 static OPAQUE void by_pointer(void) {
     if (room() > 0) {
         by_pointer();
     } else {
         static char text[5000];
-        CHECK(use_stack_pointer(60 * KIB, grow_again));
+        CHECK(use_stack_pointer(8000 * KIB, grow_again));
         CHECK(snprintf_pointer(text, sizeof text, "%Lf", 1e4900L) > 4900);
     }
     KEEP(0);

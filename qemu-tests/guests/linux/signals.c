@@ -122,7 +122,7 @@ static void every_instruction_of_a_crossing(void) {
 }
 
 static char alternate[16 * KIB];
-static int nesting;
+static volatile int nesting;
 static OPAQUE void raise_again(void) {
     if (++nesting < 5)
         raise(SIGUSR1);
@@ -148,6 +148,38 @@ static void nested_on_an_alternate_stack(void) {
         CHECK(nesting == 5 && live() <= live_before);
         CHECK(sigaltstack(NULL, &stack) == 0 && stack.ss_flags == 0 && stack.ss_sp == alternate);
     }
+}
+
+static void where_am_i(int number) {
+    stack_t stack;
+    CHECK(sigaltstack(NULL, &stack) == 0 && stack.ss_flags == SS_ONSTACK);
+    handled += (size_t)((char *)&number - (char *)stack.ss_sp) < stack.ss_size;
+}
+
+static void a_handler_starts_on_its_alternate_stack(void) {
+    static char ample[64 * KIB];
+    CHECK(sigaltstack(&(stack_t){.ss_sp = ample, .ss_size = sizeof ample}, NULL) == 0);
+    handle(SIGUSR1, where_am_i, SA_ONSTACK);
+    handled = 0;
+    raise(SIGUSR1);
+    CHECK(handled == 1);
+}
+
+static void one_too_small_to_grow_from_is_left(void) {
+    stack_t stack = {.ss_sp = alternate, .ss_size = 8 * KIB};
+    CHECK(sigaltstack(&stack, NULL) == 0);
+    handle(SIGUSR1, nest, SA_ONSTACK | SA_NODEFER);
+    nesting = jump_at = 0;
+    raise(SIGUSR1);
+    CHECK(nesting == 5 && sigaltstack(NULL, &stack) == 0 && stack.ss_flags == 0);
+}
+
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"
+static void system_v_handlers(void) {
+    handled = 0;
+    sigset(SIGUSR1, grow_in_handler);
+    CHECK(sigset(SIGUSR1, SIG_HOLD) == grow_in_handler && raise(SIGUSR1) == 0 && handled == 0);
+    CHECK(sigset(SIGUSR1, grow_in_handler) == SIG_HOLD && handled == 1);
 }
 
 static void check_mask(int number) {
@@ -216,5 +248,7 @@ static void a_new_thread_gets_the_right_mask(void) {
 }
 
 MAIN(TEST(storm), TEST(every_instruction_of_a_crossing), TEST(nested_on_an_alternate_stack),
-     TEST(actions_read_back_as_set), TEST(a_collector_sees_the_interrupted_stack),
+     TEST(a_handler_starts_on_its_alternate_stack), TEST(one_too_small_to_grow_from_is_left),
+     TEST(system_v_handlers), TEST(actions_read_back_as_set),
+     TEST(a_collector_sees_the_interrupted_stack),
      TEST(exit_from_a_handler), TEST(a_new_thread_gets_the_right_mask))

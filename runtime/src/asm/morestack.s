@@ -69,6 +69,7 @@ stacklet_function __morestack
     jnz .Lwith_arguments
 
     load_current r11
+    stay_unless_on r11, {base}
     cmp r10, [r11 + {spare_room}]
     jae .Lno_spare
     mov r11, [r11 + {next}]
@@ -116,6 +117,7 @@ __morestack_return:
     push r10
     lea r10, [r10 + r11 + {argument_align}]
     load_current r11
+    stay_unless_on r11, {base}
     cmp r10, [r11 + {spare_room}]
     jae .Lno_spare_for_arguments
     mov r11, [r11 + {next}]

@@ -12,6 +12,10 @@
 .macro stacklet_personality
 .endm
 
+// Lets a process run code on a stack that is no segment. In a kernel every stack is one.
+.macro stay_unless_on segment, base
+.endm
+
 // The link step fills these sections. A linker script can give them a size, but without an input
 // section they would get neither the right to be executed nor a place in memory.
 .pushsection .stacklet.thunks, "ax", @progbits

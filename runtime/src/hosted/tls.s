@@ -14,3 +14,14 @@
 .macro stacklet_personality
     .cfi_personality 0x1b, __stacklet_personality
 .endm
+
+// Leaves __morestack if the check has failed only because rsp is on a foreign stack: see foreign.s.
+.macro stay_unless_on segment, base
+    cmp rsp, [\segment + \base]
+    jb __stacklet_stay
+.endm
+
+// Nothing proves a process, and gold's --gc-sections refuses a note about a function that it drops.
+.purgem stacklet_note
+.macro stacklet_note kind, bytes
+.endm
