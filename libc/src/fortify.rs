@@ -133,6 +133,28 @@ unsafe extern "C" fn __strncpy_chk(
 }
 
 #[unsafe(no_mangle)]
+unsafe extern "C" fn __strlcpy_chk(
+    to: *mut c_char,
+    from: *const c_char,
+    size: usize,
+    room: usize,
+) -> usize {
+    require(size, room);
+    string::strlcpy(to, from, size)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __strlcat_chk(
+    to: *mut c_char,
+    from: *const c_char,
+    size: usize,
+    room: usize,
+) -> usize {
+    require(size, room);
+    string::strlcat(to, from, size)
+}
+
+#[unsafe(no_mangle)]
 unsafe extern "C" fn __fgets_chk(
     line: *mut c_char,
     room: usize,

@@ -25,6 +25,7 @@ extern crate alloc;
 mod bounded;
 #[macro_use]
 mod entry;
+mod fenv;
 mod local;
 mod lock;
 
@@ -62,11 +63,13 @@ mod resource;
 mod scan;
 mod stack;
 mod stackmap;
+mod threads;
 
 // What prints, and the call of `main`.
 mod err;
 mod fortify;
 mod getopt;
 mod start;
+mod ubsan;
 
 pub use start::start;

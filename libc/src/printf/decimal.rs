@@ -92,12 +92,13 @@ impl<'a> Decimal<'a> {
             .unwrap_or(0)
     }
 
-    /// Rounds to a multiple of `10^power`, ties to even.
-    pub fn round(&mut self, power: i64) {
+    /// Rounds to a multiple of `10^power`: as `raises` says, or else to the nearest, ties to even.
+    pub fn round(&mut self, power: i64, raises: Option<bool>) {
         let Some((index, weight)) = self.locate(power) else {
             return;
         };
         let up = match self.digit(power - 1) {
+            _ if let Some(raises) = raises => raises && self.used > 0 && self.lowest() < power,
             5 => self.lowest() < power - 1 || self.digit(power) % 2 == 1,
             next => next > 5,
         };
@@ -105,7 +106,10 @@ impl<'a> Decimal<'a> {
         if let Some(limb) = self.limbs.get_mut(index) {
             *limb -= *limb % weight;
         }
-        if up {
+        if up && index >= self.used {
+            // Nothing is left, and a tiny number's limbs do not reach so far as that digit.
+            (self.limbs[0], self.used, self.scale) = (1, 1, -power);
+        } else if up {
             self.carry_in(index, weight.into());
         }
     }

@@ -4,6 +4,7 @@ use super::decimal::{DOUBLE_LIMBS, Decimal, LONG_DOUBLE_LIMBS};
 use super::format::{Output, digits};
 use super::spec::Spec;
 use crate::cursor::Length;
+use crate::fenv::Rounding;
 
 enum Magnitude {
     /// `mantissa * 2^exponent`
@@ -49,6 +50,11 @@ pub fn print(output: &mut Output, spec: &mut Spec) {
     }
 }
 
+/// Whether the thread's rounding mode takes an inexact magnitude up, if it is a directed one.
+fn raises(sign: &[u8]) -> Option<bool> {
+    Rounding::current().raises_magnitude(sign == b"-")
+}
+
 /// Not inlined, so that only a `long double` needs its 5 kB frame.
 #[inline(never)]
 fn expand<const LIMBS: usize>(
@@ -74,11 +80,12 @@ fn decimal(output: &mut Output, spec: &Spec, sign: &[u8], mut number: Decimal) {
     } else {
         precision
     };
-    number.round(if style == b'f' {
+    let last_kept = if style == b'f' {
         -precision
     } else {
         number.highest() - after_first
-    });
+    };
+    number.round(last_kept, raises(sign));
 
     // Rounding may have added a digit in front.
     let highest = number.highest();
@@ -137,7 +144,10 @@ fn hexadecimal(output: &mut Output, spec: &Spec, sign: &[u8], mut mantissa: u64,
     let unit = 1 << (4 * (stored - kept));
     let twice_dropped = 2 * (mantissa % unit);
     mantissa /= unit;
-    mantissa += u64::from(twice_dropped > unit || (twice_dropped == unit && mantissa % 2 == 1));
+    mantissa += u64::from(match raises(sign) {
+        Some(raises) => raises && twice_dropped > 0,
+        None => twice_dropped > unit || (twice_dropped == unit && mantissa % 2 == 1),
+    });
     if mantissa >> (4 * kept) > 0xf {
         mantissa >>= 4;
         exponent += 4;

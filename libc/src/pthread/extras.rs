@@ -113,7 +113,7 @@ unsafe extern "C" fn __pthread_unwind_next() -> ! {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_key_create(
+pub extern "C" fn pthread_key_create(
     result: &mut Key,
     destructor: Option<unsafe extern "C" fn(Word)>,
 ) -> c_int {
@@ -140,7 +140,7 @@ extern "C" fn pthread_key_create(
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_key_delete(key: Key) -> c_int {
+pub extern "C" fn pthread_key_delete(key: Key) -> c_int {
     match KEYS.lock().get_mut(index(key)) {
         Some(slot) if slot.key == key && slot.in_use => {
             (slot.in_use, slot.destructor) = (false, None)
@@ -151,7 +151,7 @@ extern "C" fn pthread_key_delete(key: Key) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_getspecific(key: Key) -> Word {
+pub unsafe extern "C" fn pthread_getspecific(key: Key) -> Word {
     let entry = existing().and_then(|extras| extras.values.get(index(key)));
     entry
         .filter(|entry| entry.0 == key)
@@ -159,7 +159,7 @@ unsafe extern "C" fn pthread_getspecific(key: Key) -> Word {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_setspecific(key: Key, value: Word) -> c_int {
+pub unsafe extern "C" fn pthread_setspecific(key: Key, value: Word) -> c_int {
     let Some(Extras { values, .. }) = created() else {
         return ENOMEM;
     };

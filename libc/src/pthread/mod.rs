@@ -1,9 +1,9 @@
 //! POSIX threads, on the kernel's. A `pthread_t` is the address of the kernel's thread, and costs
 //! no memory besides.
 
-mod extras;
-mod mutex;
-mod waiting;
+pub mod extras;
+pub mod mutex;
+pub mod waiting;
 
 use crate::errno::{EAGAIN, EDEADLK, EINVAL};
 use crate::local::local;
@@ -63,7 +63,7 @@ pub unsafe fn spawn(
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_create(
+pub unsafe extern "C" fn pthread_create(
     result: *mut Thread,
     attributes: Option<&Attributes>,
     routine: Routine,
@@ -77,7 +77,7 @@ unsafe extern "C" fn pthread_create(
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_join(thread: Thread, result: *mut Word) -> c_int {
+pub unsafe extern "C" fn pthread_join(thread: Thread, result: *mut Word) -> c_int {
     if thread == raw::current() {
         return EDEADLK;
     }
@@ -101,7 +101,7 @@ fn join_main() -> Word {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_detach(thread: Thread) -> c_int {
+pub unsafe extern "C" fn pthread_detach(thread: Thread) -> c_int {
     if !is_main(thread) {
         drop::<JoinHandle<Word>>(raw::from_raw(thread));
     }
@@ -109,7 +109,7 @@ unsafe extern "C" fn pthread_detach(thread: Thread) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_exit(result: Word) -> ! {
+pub unsafe extern "C" fn pthread_exit(result: Word) -> ! {
     extras::run_clean_up(result);
     extras::run_destructors();
     if local().is_pthread.get() {
@@ -127,24 +127,24 @@ unsafe extern "C" fn pthread_exit(result: Word) -> ! {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_self() -> Thread {
+pub extern "C" fn pthread_self() -> Thread {
     raw::current()
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_equal(a: usize, b: usize) -> c_int {
+pub extern "C" fn pthread_equal(a: usize, b: usize) -> c_int {
     (a == b).into()
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn sched_yield() -> c_int {
+pub extern "C" fn sched_yield() -> c_int {
     thread::yield_now();
     0
 }
 
 /// `pthread_attr_t`
 #[repr(C)]
-struct Attributes {
+pub struct Attributes {
     /// 0 until it is set.
     stack_size: usize,
     detached: bool,
@@ -207,7 +207,7 @@ extern "C" fn pthread_attr_getstacksize(attributes: &Attributes, size: &mut usiz
 }
 
 /// These objects own nothing.
-extern "C" fn destroy() -> c_int {
+pub extern "C" fn destroy() -> c_int {
     0
 }
 aliases!(pthread_attr_destroy, pthread_mutexattr_destroy, pthread_condattr_destroy => destroy);

@@ -17,7 +17,7 @@ const ADAPTIVE: c_int = 3;
 /// `pthread_mutex_t`
 #[repr(C)]
 #[derive(Default)]
-struct Mutex {
+pub struct Mutex {
     raw: RawMutex,
     kind: c_int,
     /// How often the owner has locked it beyond the first time.
@@ -65,7 +65,7 @@ impl Mutex {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_mutex_init(mutex: *mut Mutex, kind: Option<&c_int>) -> c_int {
+pub unsafe extern "C" fn pthread_mutex_init(mutex: *mut Mutex, kind: Option<&c_int>) -> c_int {
     mutex.write(Mutex {
         kind: *kind.unwrap_or(&0),
         ..Mutex::default()
@@ -74,7 +74,7 @@ unsafe extern "C" fn pthread_mutex_init(mutex: *mut Mutex, kind: Option<&c_int>)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_mutex_destroy(mutex: &Mutex) -> c_int {
+pub extern "C" fn pthread_mutex_destroy(mutex: &Mutex) -> c_int {
     if mutex.owner.load(Relaxed) == 0 {
         0
     } else {
@@ -83,7 +83,7 @@ extern "C" fn pthread_mutex_destroy(mutex: &Mutex) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_mutex_lock(mutex: &Mutex) -> c_int {
+pub extern "C" fn pthread_mutex_lock(mutex: &Mutex) -> c_int {
     mutex.lock(EDEADLK, |raw| {
         raw.lock();
         Ok(())
@@ -91,13 +91,13 @@ extern "C" fn pthread_mutex_lock(mutex: &Mutex) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_mutex_trylock(mutex: &Mutex) -> c_int {
+pub extern "C" fn pthread_mutex_trylock(mutex: &Mutex) -> c_int {
     mutex.lock(EBUSY, |raw| raw.try_lock().then_some(()).ok_or(EBUSY))
 }
 
 /// The kernel's mutex has no timed wait, so this one tries every millisecond.
 #[unsafe(no_mangle)]
-extern "C" fn pthread_mutex_timedlock(mutex: &Mutex, deadline: &Time) -> c_int {
+pub extern "C" fn pthread_mutex_timedlock(mutex: &Mutex, deadline: &Time) -> c_int {
     mutex.lock(EDEADLK, |raw| {
         while !raw.try_lock() {
             match Clock::Calendar.until(deadline)? {
@@ -110,7 +110,7 @@ extern "C" fn pthread_mutex_timedlock(mutex: &Mutex, deadline: &Time) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_mutex_unlock(mutex: &Mutex) -> c_int {
+pub unsafe extern "C" fn pthread_mutex_unlock(mutex: &Mutex) -> c_int {
     if mutex.checked_ownership() == Some(false) {
         return EPERM;
     }
@@ -167,7 +167,7 @@ extern "C" fn pthread_condattr_setclock(attributes: &mut c_int, clock: c_int) ->
 
 /// `pthread_cond_t`
 #[repr(C)]
-struct Condition {
+pub struct Condition {
     raw: RawCondvar,
     clock: c_int,
 }
@@ -189,7 +189,10 @@ impl Condition {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_cond_init(condition: *mut Condition, clock: Option<&c_int>) -> c_int {
+pub unsafe extern "C" fn pthread_cond_init(
+    condition: *mut Condition,
+    clock: Option<&c_int>,
+) -> c_int {
     condition.write(Condition {
         raw: RawCondvar::new(),
         clock: *clock.unwrap_or(&0),
@@ -198,12 +201,12 @@ unsafe extern "C" fn pthread_cond_init(condition: *mut Condition, clock: Option<
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_cond_wait(condition: &Condition, mutex: &Mutex) -> c_int {
+pub unsafe extern "C" fn pthread_cond_wait(condition: &Condition, mutex: &Mutex) -> c_int {
     condition.wait(mutex, None)
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_cond_timedwait(
+pub unsafe extern "C" fn pthread_cond_timedwait(
     condition: &Condition,
     mutex: &Mutex,
     deadline: &Time,
@@ -225,13 +228,13 @@ unsafe extern "C" fn pthread_cond_clockwait(
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_cond_signal(condition: &Condition) -> c_int {
+pub extern "C" fn pthread_cond_signal(condition: &Condition) -> c_int {
     condition.raw.notify_one();
     0
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn pthread_cond_broadcast(condition: &Condition) -> c_int {
+pub extern "C" fn pthread_cond_broadcast(condition: &Condition) -> c_int {
     condition.raw.notify_all();
     0
 }

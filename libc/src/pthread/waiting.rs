@@ -17,7 +17,7 @@ use stacklet_kernel::time::Instant;
 static ONCE_LOCKS: Lock<Vec<(usize, Arc<Lock<()>>)>> = Lock::new(Vec::new());
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_once(done: &AtomicU32, routine: unsafe extern "C" fn()) -> c_int {
+pub unsafe extern "C" fn pthread_once(done: &AtomicU32, routine: unsafe extern "C" fn()) -> c_int {
     if done.load(Acquire) != 0 {
         return 0;
     }

@@ -134,7 +134,7 @@ extern "C" fn clock() -> c_long {
 
 /// No signal ever cuts a sleep short, so the time that remains is never written.
 #[unsafe(no_mangle)]
-extern "C" fn nanosleep(time: &Time) -> c_int {
+pub extern "C" fn nanosleep(time: &Time) -> c_int {
     errno::status(time.interval().map(thread::sleep))
 }
 
