@@ -75,6 +75,31 @@ fn json_depth_is_that_of_the_deepest_branch() {
 }
 
 #[test]
+fn json_is_read_in_utf16_and_a_legacy_encoding_is_named() {
+    for (text, unit) in [
+        (
+            "\u{feff}[[\"é🦀\"]]",
+            u16::to_le_bytes as fn(u16) -> [u8; 2],
+        ),
+        ("\u{feff}[[]]\r\n", u16::to_be_bytes),
+        ("[[]]", u16::to_le_bytes),
+    ] {
+        let bytes: Vec<u8> = text.encode_utf16().flat_map(unit).collect();
+        assert_eq!(json(bytes).passes().stdout, "depth 2\n");
+    }
+    for (bytes, cause) in [
+        (
+            &b"[\n\"caf\xe9\"]"[..],
+            "0xe9 in line 2 suggests a legacy encoding",
+        ),
+        (b"\xff\xfe[\0]", "half a character"),
+        (b"\xff\xfe\0\x007\0\0\0", "UTF-32"),
+    ] {
+        json(bytes).run().exited(1).failed(1, &[cause]);
+    }
+}
+
+#[test]
 fn malformed_json_gives_the_parsers_message() {
     for (text, message) in [
         (

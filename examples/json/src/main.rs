@@ -5,6 +5,10 @@
 #![no_main]
 #![forbid(unsafe_code)]
 
+extern crate alloc;
+
+mod encoding;
+
 use serde::Deserialize;
 use serde_json::{Deserializer, Value};
 use stacklet_kernel::{eprintln, io, println, thread};
@@ -12,7 +16,13 @@ use stacklet_kernel::{eprintln, io, println, thread};
 stacklet_kernel::main!(main);
 
 fn main() -> i32 {
-    let input = io::read_stdin_to_end();
+    let input = match encoding::decode(io::read_stdin_to_end()) {
+        Ok(text) => text,
+        Err(cause) => {
+            eprintln!("{cause}; save it as UTF-8");
+            return 1;
+        }
+    };
     match thread::spawn(move || parse(&input).map(|value| depth(&value))).join() {
         Ok(Ok(depth)) => {
             println!("depth {depth}");
@@ -29,9 +39,9 @@ fn main() -> i32 {
     }
 }
 
-fn parse(text: &[u8]) -> serde_json::Result<Value> {
-    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
-    let mut parser = Deserializer::from_slice(text);
+fn parse(text: &str) -> serde_json::Result<Value> {
+    let text = text.strip_prefix('\u{feff}').unwrap_or(text);
+    let mut parser = Deserializer::from_str(text);
     parser.disable_recursion_limit();
     let value = Value::deserialize(&mut parser)?;
     parser.end()?;
