@@ -1,7 +1,7 @@
 //! BIOS and UEFI disk images, made by the tool in `boot/disk`, which is built on first use.
 
-use crate::sdk;
 use crate::tools::{self, rustc};
+use crate::{cache, sdk};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -121,7 +121,7 @@ fn disk_tool(firmware: Firmware) -> Result<PathBuf> {
             .with_context(|| format!("cannot read {}", path.display()))?
             .hash(&mut digest);
     }
-    let folder = sdk::cache()?.join(format!("disk/{:016x}", digest.finish()));
+    let folder = cache::version_folder("disk", &format!("{:016x}", digest.finish()))?;
     let tool = folder.join(firmware.name());
     if tool.exists() {
         return Ok(tool);
@@ -139,7 +139,6 @@ fn disk_tool(firmware: Firmware) -> Result<PathBuf> {
         .with_finish(indicatif::ProgressFinish::AndClear)
         .with_message("waiting for another stacklet that is building it");
     progress.enable_steady_tick(Duration::from_millis(200));
-    fs::create_dir_all(&folder)?;
     let lock = File::create(folder.join("lock"))?;
     lock.lock()?;
     if tool.exists() {

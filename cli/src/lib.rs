@@ -3,6 +3,7 @@
 #![deny(unsafe_code)]
 
 mod build;
+mod cache;
 mod cc;
 mod check;
 mod disk;

@@ -27,7 +27,7 @@ pub fn root() -> Result<PathBuf> {
                 "this debug build needs its checkout, which is gone; install a release build",
             );
     }
-    let root = cache()?.join("sources").join(embedded::DIGEST);
+    let root = crate::cache::version_folder("sources", embedded::DIGEST)?;
     unpack(embedded::FILES, &root)
         .with_context(|| format!("cannot unpack the kernel's sources to {}", root.display()))?;
     Ok(root)

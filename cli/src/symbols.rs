@@ -11,7 +11,7 @@ use stacklet_unwind::Thunks;
 
 /// An image's debug information. Most runs need none, so it is read on first use.
 pub struct Symbols<'a> {
-    image: &'a [u8],
+    pub image: &'a [u8],
     loaded: OnceCell<Option<Loaded<'a>>>,
 }
 

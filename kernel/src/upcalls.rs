@@ -14,8 +14,8 @@ pub(crate) use crate::traps::overflow::on_overflow;
 /// every `tools::` call.
 pub(crate) mod tools {
     pub(crate) use crate::tools::debug::{
-        print_backtrace, print_backtrace_here, print_fault_backtrace, print_last_backtrace,
-        print_last_backtrace_here,
+        note_halt, print_backtrace, print_backtrace_here, print_fault_backtrace,
+        print_last_backtrace, print_last_backtrace_here, time_is_up,
     };
     pub(crate) use crate::tools::send_records as powering_off;
     pub(crate) use crate::tools::statistics::count_stack as stack_released;

@@ -82,6 +82,74 @@ fn awkward_paths_and_windows_files_work() {
     Guest::new(ir).run().exited(9);
 }
 
+fn in_utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    as_from_windows(text)
+        .encode_utf16()
+        .flat_map(unit)
+        .collect()
+}
+
+#[test]
+fn c_and_its_headers_may_be_in_utf16() {
+    let folder = Folder::new();
+    let (little, big) = (u16::to_le_bytes, u16::to_be_bytes);
+    let main = r#"#include <stdio.h>
+        #include "plain.h"
+        int nine(void), two(void);
+        int main(void) { int unused; printf("é🦀 %s:%d %d", __FILE__, __LINE__, nine() + two() + FAR); }"#;
+    folder.write("src/main.c", in_utf16(main, little));
+    folder.write("src/plain.h", "#include \"../beside/wide.h\"");
+    folder.write("beside/wide.h", in_utf16("#include <far.h>\n", big));
+    folder.write("include/far.h", in_utf16("#define FAR 100\n", little));
+    folder.write(
+        "two.c",
+        "#include <far.h>\nint two(void) { return FAR / 50; }",
+    );
+    let nine = ".globl nine\n.type nine, @function\nnine: mov $9, %eax\nret\n.size nine, .-nine\n";
+    folder.write("nine.s", in_utf16(nine, little));
+    for compiler in COMPILERS {
+        let mut command = run("src/main.c".as_ref());
+        command.args([
+            "two.c",
+            "nine.s",
+            "--cc",
+            compiler,
+            "--cflags=-Wall -I include",
+        ]);
+        command
+            .current_dir(folder.path(""))
+            .env("TMPDIR", folder.path(""));
+        let outcome = Outcome::of(&mut command).failed(0, &["src/main.c:4:", "unused"]);
+        assert_eq!(outcome.stdout, "é🦀 src/main.c:4 111");
+    }
+    let computed = "#define NAME \"include/far.h\"\n#include NAME\nint main(void) { return FAR; }";
+    assert_refused(
+        &mut run(&folder.write("computed.c", computed)),
+        &["far.h is in UTF-16"],
+    );
+}
+
+#[test]
+fn an_image_without_checks_runs_with_fixed_stacks() {
+    let folder = Folder::new();
+    let deep = r#"#include <stdio.h>
+        #include <stacklet.h>
+        int down(int n) { volatile int one = 1; return n ? down(n - 1) + one : 0; }
+        int main(void) { printf("%d %zu\n", down(100000), stacklet_get_defaults().first_segment); }"#;
+    let (source, image) = (folder.write("deep.c", deep), folder.path("deep.elf"));
+    let mut build = stacklet();
+    build
+        .arg("build")
+        .arg(source)
+        .args(["--no-checks", "-o"])
+        .arg(&image);
+    Outcome::of(&mut build).failed(0, &[]);
+    let outcome = Guest::new(&image).passes().failed(0, &["has no checks"]);
+    assert_eq!(outcome.stdout, "100000 8388608\n");
+    assert_eq!(outcome.stat("splits"), 0);
+    Outcome::of(stacklet().arg("check").arg(&image)).failed(125, &["refused"]);
+}
+
 #[test]
 fn rust_and_c_link_together() {
     let folder = Folder::new();
@@ -103,10 +171,6 @@ fn rust_and_c_link_together() {
 #[test]
 fn bad_files_are_named() {
     let folder = Folder::new();
-    let utf16: Vec<u8> = as_from_windows(HELLO_C)
-        .encode_utf16()
-        .flat_map(u16::to_le_bytes)
-        .collect();
     for (file, words) in [
         (folder.path("absent.c"), ["absent.c", "No such file"]),
         (folder.path(""), ["folder", "no Cargo.toml"]),
@@ -114,7 +178,10 @@ fn bad_files_are_named() {
             folder.write("notes.txt", "hello"),
             ["notes.txt", "cannot tell what"],
         ),
-        (folder.write("wide.c", utf16), ["wide.c", "UTF-16"]),
+        (
+            folder.write("wide.c", b"i\0n\0t\0"),
+            ["wide.c", "no byte-order mark"],
+        ),
         (folder.write("junk.o", "junk"), ["junk.o", "neither"]),
         (
             folder.write("typo.c", "int main() { retrun 0; }"),

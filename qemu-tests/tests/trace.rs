@@ -179,3 +179,59 @@ fn a_trace_that_does_not_fit_is_refused() {
         .run()
         .failed(125, &["too little memory for the trace"]);
 }
+
+#[test]
+fn a_run_that_times_out_still_gives_its_trace_its_figures_and_backtraces() {
+    for (cpus, arguments) in [("1", &[][..]), ("2", &["with interrupts off"])] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let guest = Guest::new("command/endless.c").args(arguments);
+        let options = [
+            "--cpus",
+            cpus,
+            "--timeout",
+            "4",
+            "--trace-events",
+            "500",
+            "--trace",
+        ];
+        let outcome = guest.options(options).options([file.path()]).run();
+        let words = [
+            "was running on CPU 0",
+            "first_loop at",
+            "second_loop at",
+            "thread 'main' was blocked",
+            "endless.c:29",
+            "timed out",
+        ];
+        let outcome = outcome.failed(124, &words);
+        assert_eq!(
+            (&*outcome.stdout, outcome.stat("threads_spawned")),
+            ("begun", 2)
+        );
+        let trace = Trace(serde_json::from_slice(&fs::read(file).unwrap()).unwrap());
+        assert!(trace.count("split") > 0 && outcome.stat("splits") >= trace.count("split"));
+    }
+}
+
+#[test]
+fn a_kernel_that_does_not_answer_is_still_ended() {
+    let folder = tempfile::tempdir().unwrap();
+    // It stands for QEMU with a kernel that greets the command, and then hears nothing.
+    let fake = r#"printf '%s\n' '#!/bin/sh' "printf '\\377stacklet\\n'" 'exec sleep 600' >$0; chmod +x $0"#;
+    let mut shell = Command::new("sh");
+    Outcome::of(
+        shell
+            .args(["-c", fake, "qemu-system-x86_64"])
+            .current_dir(&folder),
+    )
+    .failed(0, &[]);
+    let path = format!(
+        "{}:{}",
+        folder.path().display(),
+        std::env::var("PATH").unwrap()
+    );
+    let mut command = qemu_tests::stacklet();
+    command.args(["run", "examples/hello.c", "--timeout", "2", "--trace"]);
+    let outcome = Outcome::of(command.arg(folder.path().join("trace")).env("PATH", path));
+    outcome.failed(124, &["still running after 2 s", "was not written"]);
+}

@@ -2,7 +2,9 @@
 
 mod c;
 mod cargo;
+mod image;
 mod inputs;
+mod objects;
 mod progress;
 mod prune;
 mod rust;
@@ -18,7 +20,9 @@ use stacklet_linker::{CompileOptions, LinkOptions, Origin, Toolchain};
 use tempfile::TempDir;
 
 use crate::disk::{self, Firmware};
-use crate::{output, sdk, tools};
+use crate::run::Cpu;
+use crate::{cache, output, sdk, tools};
+pub use image::{UNCHECKED_STACK, is_unchecked};
 use inputs::Inputs;
 pub use rust::crate_name;
 
@@ -90,7 +94,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } = &args.program;
     output::check(&args.output, files.iter().chain(linker_script))?;
     let scratch = scratch_folder()?;
-    let image = build(&args.program, scratch.path())?;
+    let image = build(&args.program, Cpu::default(), scratch.path())?;
     let file = write_bootable(&image, args.program.boot, scratch.path())?;
     output::write(&args.output, fs::read(file)?)?;
     Ok(ExitCode::SUCCESS)
@@ -125,7 +129,7 @@ struct Build<'a> {
 }
 
 /// Returns the program's ELF image, repaired and proven.
-pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
+pub fn build(program: &Program, cpu: Cpu, scratch: &Path) -> Result<Vec<u8>> {
     let sdk = sdk::root()?;
     let tour = [sdk.join("examples/tour.rs")];
     let inputs = Inputs::sort(if program.files.is_empty() {
@@ -149,27 +153,10 @@ pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
         checks: !program.no_checks,
     };
 
-    let flags = c::Flags::parse(&program.cflags)?;
-    flags.report_overridden(program.cc);
-    let mut objects = Vec::new();
-    for (index, source) in inputs.sources.iter().enumerate() {
-        let stem = source.file_stem().unwrap_or_default().to_string_lossy();
-        let object = scratch.join(format!("{index}-{stem}.o"));
-        if source
-            .extension()
-            .is_some_and(|extension| extension == "ll")
-        {
-            build.compile_module(
-                &inputs::read_text(source)?,
-                source,
-                Origin::Handwritten,
-                &object,
-            )?;
-        } else {
-            c::compile(&build, program.cc, &flags, source, &object)?;
-        }
-        objects.push(object);
-    }
+    let mut flags = c::Flags::parse(&program.cflags)?;
+    flags.judge(program.cc)?;
+    flags.aim_at(cpu)?;
+    let mut objects = objects::compile(&build, program.cc, &flags, &inputs.sources)?;
     objects.extend(inputs.prebuilt);
     let has_c = !objects.is_empty();
     objects.extend(flags.libraries(program.cc)?);
@@ -183,7 +170,7 @@ pub fn build(program: &Program, scratch: &Path) -> Result<Vec<u8>> {
         prove: build.checks,
         elide_checks: !program.stress && !program.keep_checks,
     };
-    stacklet_linker::link(&build.toolchain, &options)
+    image::link(&build, &options).map_err(|error| flags.explain(error))
 }
 
 impl Build<'_> {
@@ -195,15 +182,23 @@ impl Build<'_> {
         origin: Origin,
         object: &Path,
     ) -> Result<()> {
+        output::write(object, self.generate(module, source, origin)?)
+    }
+
+    /// The same, returning the object.
+    fn generate(&self, module: &[u8], source: &Path, origin: Origin) -> Result<Vec<u8>> {
         let options = CompileOptions {
             origin,
             checks: self.checks,
         };
         let name = source.display().to_string();
         let code = stacklet_linker::compile(&self.toolchain, module, &name, &options);
-        output::write(
-            object,
-            code.with_context(|| format!("cannot compile {name}"))?,
-        )
+        code.with_context(|| format!("cannot compile {name}"))
+    }
+
+    /// A digest of what code and links depend on besides their inputs.
+    fn generator(&self) -> Option<String> {
+        let rustc = &tools::rustc().ok()?.identity;
+        Some(cache::digest((cache::own_version()?, rustc, self.checks)))
     }
 }

@@ -11,6 +11,7 @@ const PATIENCE: Duration = Duration::from_secs(3);
 pub struct Progress {
     spinner: Option<ProgressBar>,
     last_line: Instant,
+    last_words: String,
 }
 
 impl Progress {
@@ -18,6 +19,7 @@ impl Progress {
         Self {
             spinner: None,
             last_line: Instant::now(),
+            last_words: String::new(),
         }
     }
 
@@ -26,9 +28,17 @@ impl Progress {
         if std::io::stderr().is_terminal() {
             let spinner = self.spinner.get_or_insert_with(spinner);
             spinner.set_message(what.to_owned());
-        } else if self.last_line.elapsed() >= PATIENCE {
+        } else if self.last_line.elapsed() >= PATIENCE && what != self.last_words {
             eprintln!("stacklet: {what}");
-            self.last_line = Instant::now();
+            (self.last_line, self.last_words) = (Instant::now(), what.to_owned());
+        }
+    }
+
+    /// Prints to standard error, above the spinner.
+    pub fn print(&self, text: &str) {
+        match &self.spinner {
+            Some(spinner) => spinner.suspend(|| eprint!("{text}")),
+            None => eprint!("{text}"),
         }
     }
 }

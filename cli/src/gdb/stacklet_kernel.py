@@ -1,6 +1,6 @@
 """Reads the kernel's threads and their segments.
 
-The kernel publishes the layout of its data (kernel/src/debug/gdb.rs), so this needs no debug
+The kernel publishes the layout of its data (kernel/src/tools/debug/gdb.rs), so this needs no debug
 information and cannot fall out of step with it.
 """
 

@@ -1,13 +1,11 @@
-//! The options that the kernel reads at boot. `kernel/src/host/options.rs` has the format.
+//! The options that the kernel reads at boot. `kernel/src/machine/options.rs` has the format.
 
 use std::os::unix::ffi::OsStrExt;
 use std::time::SystemTime;
 
 use super::Args;
+use crate::build::UNCHECKED_STACK;
 use crate::size;
-
-/// The stack of every thread in a build without checks, unless the user gives another.
-const UNCHECKED_STACK: u64 = 8 << 20;
 
 /// The defaults for all threads. The kernel judges them, as it does a program's own.
 #[derive(clap::Args)]
@@ -39,7 +37,7 @@ pub struct Stacks {
     argument_bytes: Option<u64>,
 }
 
-pub fn options(args: &Args) -> Vec<u8> {
+pub fn options(args: &Args, is_unchecked: bool) -> Vec<u8> {
     let Args {
         program, stacks, ..
     } = args;
@@ -51,7 +49,7 @@ pub fn options(args: &Args) -> Vec<u8> {
             "first-segment",
             stacks
                 .first_segment
-                .or(program.no_checks.then_some(UNCHECKED_STACK)),
+                .or(is_unchecked.then_some(UNCHECKED_STACK)),
         ),
         ("trace-events", args.tracing.events()),
         ("min-segment", stacks.min_segment),

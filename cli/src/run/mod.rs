@@ -1,5 +1,6 @@
 //! `stacklet run`: builds a program, boots it, and reports how it ended.
 
+mod cpu;
 mod guest;
 mod qemu;
 mod serial;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::build::{self, Program};
 use crate::symbols::Symbols;
 use crate::{gdb, output, trace};
+pub use cpu::Cpu;
 use qemu::{Ending, Machine};
 use serial::Transcript;
 
@@ -90,12 +92,21 @@ pub fn run_program(args: &Args) -> Result<u8> {
     let input = args.input.as_deref().map(read_input).transpose()?;
 
     let scratch = build::scratch_folder()?;
-    let image = build::build(&args.program, scratch.path())?;
+    let image = build::build(&args.program, args.machine.accel, scratch.path())?;
+    let is_unchecked = args.program.no_checks || build::is_unchecked(&image);
+    if is_unchecked && !args.program.no_checks {
+        eprintln!("stacklet: this image has no checks: its stacks are fixed and unguarded");
+    }
     args.machine.check_memory(&image, args.program.boot)?;
     let bootable = build::write_bootable(&image, args.program.boot, scratch.path())?;
     qemu.current_dir(scratch.path());
     qemu::boot_from(&mut qemu, &bootable, args.program.boot)?;
-    qemu::hand_over(&mut qemu, scratch.path(), "options", &guest::options(args))?;
+    qemu::hand_over(
+        &mut qemu,
+        scratch.path(),
+        "options",
+        &guest::options(args, is_unchecked),
+    )?;
     qemu::hand_over(
         &mut qemu,
         scratch.path(),
@@ -135,10 +146,16 @@ fn read_input(path: &Path) -> Result<Vec<u8>> {
 }
 
 fn exit_status(args: &Args, ending: Ending, transcript: &Transcript<'_>) -> Result<u8> {
-    if let Some(status) = transcript.status {
+    if let Some(status) = transcript.status
+        && !matches!(ending, Ending::TimedOut)
+    {
         return Ok(status);
     }
     let firmware = transcript.firmware_text();
+    // The boot code refuses a CPU that it cannot use before there is a kernel to greet us.
+    if let Some((_, refusal)) = firmware.split_once("stacklet: ") {
+        bail!("{}", refusal.lines().next().unwrap_or_default());
+    }
     match ending {
         Ending::ReaderGone => Ok(BROKEN_PIPE),
         Ending::TimedOut => {

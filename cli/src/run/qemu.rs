@@ -1,17 +1,19 @@
 //! Starts QEMU, and sees to it that QEMU ends.
 
-use std::io::{self, Read, Seek};
+use std::io::{self, Read, Seek, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::Mutex;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::ValueEnum;
 use object::{Object, ObjectSegment};
 
+use super::Cpu;
 use crate::build::Boot;
 use crate::tools::Tool;
 use crate::{disk, output, size};
@@ -19,6 +21,8 @@ use crate::{disk, output, size};
 const MIB: u64 = 1 << 20;
 /// As much as the direct boot's page tables map.
 const MOST_MEMORY: u64 = 256 << 30;
+/// How long a kernel whose time is up may take to begin its report, or pause in it.
+const GRACE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Machine {
@@ -29,17 +33,11 @@ pub struct Machine {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=8))]
     cpus: u8,
     /// Emulate the CPU, or use the host's
-    #[arg(long, value_enum, default_value_t = Accelerator::Tcg)]
-    accel: Accelerator,
+    #[arg(long, value_enum, default_value_t = Cpu::Tcg)]
+    pub accel: Cpu,
     /// Let each instruction take one nanosecond, so that rdtsc counts them and runs repeat exactly
     #[arg(long)]
     icount: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Accelerator {
-    Tcg,
-    Kvm,
 }
 
 impl Machine {
@@ -51,7 +49,7 @@ impl Machine {
             MOST_MEMORY >> 30
         );
         ensure!(
-            !self.icount || self.accel == Accelerator::Tcg,
+            !self.icount || self.accel == Cpu::Tcg,
             "--icount needs --accel tcg"
         );
         let mut command = Command::new(Tool::Qemu.find()?);
@@ -63,19 +61,16 @@ impl Machine {
                 "-display",
                 "none",
             ])
-            .args(["-machine", "pc", "-cpu", "max", "-accel"])
-            .arg(if self.accel == Accelerator::Kvm {
-                "kvm"
-            } else {
-                "tcg"
-            })
+            .args(["-machine", "pc"])
+            .args(self.accel.arguments())
             .args(["-m", &format!("{}M", self.mem.div_ceil(MIB))])
             .args(["-smp", &self.cpus.to_string()])
             .args(["-device", "isa-debug-exit,iobase=0xf4,iosize=1"])
             // As a file, the port waits for a slow reader and loses nothing.
             .args(["-serial", "file:/dev/stdout"]);
         if self.icount {
-            command.args(["-icount", "shift=0,sleep=off"]);
+            // The seed is that of `rdrand`.
+            command.args(["-icount", "shift=0,sleep=off", "-seed", "1"]);
         }
         Ok(command)
     }
@@ -141,15 +136,27 @@ pub enum Ending {
     Failed(String),
 }
 
+/// How far the kernel has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Booting,
+    Running,
+    /// It has sent so many records of its last report.
+    Reporting(usize),
+}
+
 /// Runs QEMU to its end, and gives `receive` what comes from the serial port.
 pub fn run(
     mut command: Command,
     timeout: Option<Duration>,
-    mut receive: impl FnMut(&[u8]) -> io::Result<()>,
+    mut receive: impl FnMut(&[u8]) -> io::Result<Stage>,
 ) -> Result<Ending> {
     let mut complaints = tempfile::tempfile()?;
+    // QEMU's monitor is on its standard input, which nobody else can reach.
+    let (monitor, far_end) = UnixStream::pair()?;
     command
-        .stdin(Stdio::null())
+        .args(["-chardev", "socket,id=monitor,fd=0", "-mon", "monitor"])
+        .stdin(OwnedFd::from(far_end))
         .stdout(Stdio::piped())
         .stderr(complaints.try_clone()?);
     die_with_us(&mut command);
@@ -158,19 +165,18 @@ pub fn run(
     let child = Mutex::new(child);
     let kill = || child.lock().is_ok_and(|mut child| child.kill().is_ok());
 
+    let stage = Mutex::new(Stage::Booting);
     let (done, until_done) = mpsc::channel::<()>();
     let (copied, timed_out) = std::thread::scope(|scope| {
-        let watchdog = scope.spawn(move || {
-            let waited = until_done.recv_timeout(timeout.unwrap_or(Duration::MAX));
-            waited == Err(RecvTimeoutError::Timeout) && kill()
-        });
+        let (stage, monitor) = (&stage, &monitor);
+        let watchdog = scope.spawn(move || watch(timeout, until_done, stage, monitor, kill));
         let mut buffer = [0; 4096];
         let copied = loop {
-            match serial
-                .read(&mut buffer)
-                .and_then(|len| receive(&buffer[..len]).map(|()| len))
-            {
-                Ok(1..) => {}
+            match serial.read(&mut buffer) {
+                Ok(len @ 1..) => match receive(&buffer[..len]) {
+                    Ok(now) => *stage.lock().expect("nothing panics under it") = now,
+                    Err(error) => break Err(error),
+                },
                 end => break end,
             }
         };
@@ -196,6 +202,37 @@ pub fn run(
             ))
         }
     }
+}
+
+/// Ends the run at its time-out, unless `done` closes first. Returns whether it did.
+///
+/// A non-maskable interrupt makes the kernel report and power off, even in a loop with interrupts
+/// off. A kernel that does not answer is killed.
+fn watch(
+    timeout: Option<Duration>,
+    done: Receiver<()>,
+    stage: &Mutex<Stage>,
+    mut monitor: &UnixStream,
+    kill: impl Fn() -> bool,
+) -> bool {
+    let outlasts = |time| done.recv_timeout(time) == Err(RecvTimeoutError::Timeout);
+    let now = || *stage.lock().expect("nothing panics under it");
+    if !outlasts(timeout.unwrap_or(Duration::MAX)) {
+        return false;
+    }
+    let mut seen = now();
+    let interrupts = match seen {
+        Stage::Booting => return kill(),
+        Stage::Running => monitor.write_all(b"nmi\n").is_ok(),
+        // The program ended in time, and only its trace is long.
+        Stage::Reporting(_) => false,
+    };
+    while outlasts(GRACE) {
+        if std::mem::replace(&mut seen, now()) == seen {
+            return kill();
+        }
+    }
+    interrupts
 }
 
 /// Has Linux kill the child when this thread ends, by whatever signal.

@@ -1,9 +1,11 @@
-//! Sorts the bytes from the serial port. `kernel/src/host/console.rs` has the format.
+//! Sorts the bytes from the serial port. `kernel/src/machine/console.rs` has the format.
 
 use std::io::{self, Write};
 
 use serde_json::{Map, Value};
 
+use super::cpu;
+use super::qemu::Stage;
 use crate::symbols::Symbols;
 use crate::trace::Recording;
 
@@ -30,6 +32,8 @@ pub struct Transcript<'a> {
     pending: Vec<u8>,
     /// The start of a record, whose end has not come.
     record: Vec<u8>,
+    /// How many records of the kernel's last report have come.
+    reported: usize,
 }
 
 impl<'a> Transcript<'a> {
@@ -45,6 +49,7 @@ impl<'a> Transcript<'a> {
             after_escape: false,
             pending: Vec::new(),
             record: Vec::new(),
+            reported: 0,
         }
     }
 
@@ -59,7 +64,7 @@ impl<'a> Transcript<'a> {
         text.lines().map(|line| format!("{line}\n")).collect()
     }
 
-    pub fn feed(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub fn feed(&mut self, bytes: &[u8]) -> io::Result<Stage> {
         for &byte in bytes {
             if !self.has_started() {
                 self.await_greeting(byte);
@@ -74,7 +79,12 @@ impl<'a> Transcript<'a> {
                 }
             }
         }
-        self.deliver()
+        self.deliver()?;
+        Ok(match self.reported {
+            0 if self.has_started() => Stage::Running,
+            0 => Stage::Booting,
+            records => Stage::Reporting(records),
+        })
     }
 
     fn await_greeting(&mut self, byte: u8) {
@@ -110,7 +120,18 @@ impl<'a> Transcript<'a> {
     }
 
     fn take_record(&mut self, record: &str) -> io::Result<()> {
-        match record.split_once(' ').unwrap_or((record, "")) {
+        let (word, rest) = record.split_once(' ').unwrap_or((record, ""));
+        // Only threads' names and backtraces are also sent while the program runs.
+        let is_last = matches!(word, "stopping" | "trace" | "stat" | "exit");
+        if self.reported > 0 || is_last && !rest.starts_with("name ") {
+            self.reported += 1;
+        }
+        match (word, rest) {
+            ("invalid", address) => {
+                let address = u64::from_str_radix(address, 16).unwrap_or_default();
+                let cause = cpu::explain_invalid(self.symbols.image, address);
+                io::stderr().write_all(cause.unwrap_or_default().as_bytes())?;
+            }
             ("exit", status) => self.status = status.parse().ok(),
             ("frame", frame) => io::stderr().write_all(self.symbols.describe(frame).as_bytes())?,
             ("trace", record) => _ = self.recording.take(record),

@@ -1,4 +1,4 @@
-//! `--trace` and `--report`: what the kernel recorded, as files. `kernel/src/host/trace.rs` makes the
+//! `--trace` and `--report`: what the kernel recorded, as files. `kernel/src/tools/trace.rs` makes the
 //! records that this reads.
 
 mod chrome;
@@ -46,7 +46,7 @@ impl Options {
         };
         if recording.seen.is_none() {
             eprintln!(
-                "stacklet: {} was not written: the kernel sends its trace only when it exits",
+                "stacklet: {} was not written: the kernel stopped before it had sent its trace",
                 first.display()
             );
             return Ok(());

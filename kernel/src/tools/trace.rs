@@ -183,10 +183,17 @@ impl fmt::Display for Hex<'_> {
 /// Sends the record to the command, with the low halves of code addresses. The other CPUs have
 /// stopped.
 pub(super) fn send() {
-    // After a fault, the lock's holder may have been halted in the midst of a change.
-    let Some(mut trace) = TRACE.try_lock().filter(|_| is_on()) else {
+    if !is_on() {
         return;
-    };
+    }
+    // A time-out often strikes the lock's holder, whose newest entry may then be half written.
+    let was_struck = TRACE.is_locked();
+    // SAFETY: the holder will never go on, and the lists never move or outgrow their room.
+    unsafe { TRACE.force_unlock() };
+    let mut trace = TRACE.lock();
+    if was_struck {
+        trace.entries.pop();
+    }
     (0..MAX_CPUS).for_each(|cpu| trace.switch(cpu, None));
     for entry in &trace.entries {
         let Entry {

@@ -25,7 +25,13 @@ pub(crate) extern "C" fn on_fault(saved: &Interrupted, task: *const Task) -> ! {
     }
     let cpu = cpu::current();
     cpu.serve_from_here();
-    take_over();
+    if saved.vector == NMI {
+        tools::note_halt(task);
+        take_over();
+        tools::time_is_up();
+    } else {
+        take_over();
+    }
     if saved.rip == &raw const __stacklet_system_overflow as usize {
         say(format_args!("the system stack overflowed"));
     } else {
@@ -68,13 +74,14 @@ fn say(text: fmt::Arguments<'_>) {
     console::print(Channel::Error, text, "");
 }
 
+const NMI: usize = 2;
 const PAGE_FAULT: usize = 14;
 
 fn fault_name(vector: usize) -> &'static str {
     match vector {
         0 => "divide error",
         1 => "debug trap",
-        2 => "non-maskable interrupt",
+        NMI => "non-maskable interrupt",
         3 => "breakpoint",
         6 => "invalid opcode",
         8 => "double fault",

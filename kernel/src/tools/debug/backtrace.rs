@@ -11,8 +11,9 @@ use stacklet::walk::{End, Registers, Walk};
 use super::{registers, walk_from};
 use crate::machine::registers::Interrupted;
 use crate::machine::{console, host};
+use crate::records::cpu::{self, Cpu};
+use crate::records::system;
 use crate::records::task::Task;
-use crate::records::{cpu, system};
 use crate::{eprint, eprintln};
 
 /// The longest cycle of calls that is folded.
@@ -23,6 +24,8 @@ const LAST_SHOWN: usize = 16;
 /// An overflow can have millions of frames. After this many, all but the oldest segments are skipped.
 const MOST_WALKED: usize = 50_000;
 const OLDEST_BYTES: usize = 64 << 10;
+
+const INVALID_OPCODE: usize = 6;
 
 /// Keeps the lines of two backtraces apart.
 static PRINTING: SpinMutex<()> = SpinMutex::new(());
@@ -68,27 +71,30 @@ fn here() -> (usize, usize, usize) {
 // These three are for a kernel that is stopping, and trust no lock.
 
 pub(crate) fn print_last_backtrace(task: &'static Task, site: Site) {
-    print_last(task, site.into());
+    print_last(cpu::current(), task, site.into());
 }
 
 pub(crate) fn print_last_backtrace_here() {
     let (pc, sp, mut fp) = here();
     let registers = Registers::interrupted(pc, sp).kept_at(RBP as u16, &raw mut fp);
-    print_last(Task::running_address(), registers);
+    print_last(cpu::current(), Task::running_address(), registers);
 }
 
 pub(crate) fn print_fault_backtrace(task: *const Task, saved: &Interrupted) {
     // SAFETY: the fault saved the registers, and a backtrace writes none.
     let registers = unsafe { registers::of_interrupted(core::ptr::from_ref(saved).cast_mut()) };
-    print_last(task, registers);
+    print_last(cpu::current(), task, registers);
+    if saved.vector == INVALID_OPCODE {
+        // The command can decode it, and say which extension it belongs to.
+        host::record(format_args!("invalid {:x}", saved.rip));
+    }
 }
 
 /// A backtrace that starts on the system stack goes on into the thread that it was working for.
-fn print_last(task: *const Task, registers: Registers) {
+pub(super) fn print_last(cpu: &Cpu, task: *const Task, registers: Registers) {
     if !super::mapped::is_mapped(task as usize..task.wrapping_add(1) as usize) {
         return;
     }
-    let cpu = cpu::current();
     // SAFETY: every task starts with a TCB, even that of the boot stack.
     let stack = unsafe { &(*task).tcb.stack };
     let is_system =
@@ -105,7 +111,7 @@ fn print_last(task: *const Task, registers: Registers) {
     });
 }
 
-fn print(mut walk: Walk<'_>) {
+pub(super) fn print(mut walk: Walk<'_>) {
     let mut printer = Printer::new(true);
     while let Some(frame) = walk.next() {
         // The first frame's callee is not shown, so neither is a boundary between the two.

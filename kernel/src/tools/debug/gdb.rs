@@ -8,7 +8,7 @@ use stacklet::walk::format;
 use crate::machine::registers::{Interrupted, Suspended};
 use crate::records::cpu::{self, Cpu};
 use crate::records::list::Link;
-use crate::records::task::{Reason, State, Task};
+use crate::records::task::{Reason, State, Task, Threads};
 use crate::sched::wait;
 
 /// Defines `__stacklet_layout`, a C string of `name=value` words.
@@ -71,6 +71,13 @@ layout! {
 /// keeps it in the image.
 #[unsafe(export_name = "__stacklet_roots")]
 static ROOTS: [AtomicUsize; 3] = [const { AtomicUsize::new(0) }; 3];
+
+/// The threads, as a debugger finds them: with no lock. It is for a kernel that has stopped for good.
+pub(super) fn threads() -> impl Iterator<Item = &'static Task> {
+    // SAFETY: the root is null or the list's address, and nothing will change the list again.
+    let threads = unsafe { (ROOTS[0].load(Relaxed) as *const Threads).as_ref() };
+    threads.into_iter().flat_map(Threads::iter)
+}
 
 pub(crate) fn init() {
     unsafe extern "C" {

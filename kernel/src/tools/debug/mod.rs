@@ -17,6 +17,7 @@ mod gdb;
 mod mapped;
 mod patch;
 mod registers;
+mod timeout;
 mod world;
 
 pub use backtrace::print_walk;
@@ -31,6 +32,7 @@ pub(crate) use backtrace::{
     print_last_backtrace_here,
 };
 pub(crate) use gdb::init;
+pub(crate) use timeout::{note_halt, time_is_up};
 
 use stacklet::Stack;
 use stacklet::walk::{Registers, UnwindTable};

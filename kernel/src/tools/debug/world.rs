@@ -63,7 +63,7 @@ fn stop_others() -> bool {
 }
 
 /// The registers of the current thread of `cpu`, which is stopped.
-fn registers_on(cpu: &Cpu) -> Option<Registers> {
+pub(super) fn registers_on(cpu: &Cpu) -> Option<Registers> {
     let saved_sp = cpu.current.get()?.tcb.platform.saved_sp.get();
     // SAFETY: each flag says that the registers are in that place.
     unsafe {
@@ -74,6 +74,24 @@ fn registers_on(cpu: &Cpu) -> Option<Registers> {
         } else {
             cpu.overflow_site.get().map(Registers::from)
         }
+    }
+}
+
+/// # Safety
+///
+/// No thread runs while the walk lasts.
+pub(super) unsafe fn walk_of(task: &Task) -> Option<Walk<'_>> {
+    if task.kind != Kind::Thread || task.state.get() == State::Ended {
+        return None;
+    }
+    // SAFETY: the caller's promise. A thread that is on no CPU was either preempted or suspended.
+    unsafe {
+        let registers = match (cpu::running(task), preempt::registers_of(task)) {
+            (Some(cpu), _) => registers_on(cpu)?,
+            (None, Some(saved)) => registers::of_interrupted(saved.as_ptr()),
+            (None, None) => registers::of_suspended(task.tcb.platform.saved_sp.get() as *mut _),
+        };
+        Some(super::walk_from(&task.tcb.stack, registers))
     }
 }
 
@@ -94,20 +112,8 @@ impl World {
     /// A walk of a thread's stack, from wherever it was blocked, preempted or overflowed. It is
     /// `None` if the thread has ended.
     pub fn walk<'a>(&'a self, thread: &'a Thread) -> Option<Walk<'a>> {
-        let task = thread.task;
-        if task.kind != Kind::Thread || task.state.get() == State::Ended {
-            return None;
-        }
-        // SAFETY: the world is stopped for as long as `self` is borrowed. A thread that is on no
-        // CPU was either preempted or suspended.
-        unsafe {
-            let registers = match (cpu::running(task), preempt::registers_of(task)) {
-                (Some(cpu), _) => registers_on(cpu)?,
-                (None, Some(saved)) => registers::of_interrupted(saved.as_ptr()),
-                (None, None) => registers::of_suspended(task.tcb.platform.saved_sp.get() as *mut _),
-            };
-            Some(super::walk_from(&task.tcb.stack, registers))
-        }
+        // SAFETY: the world is stopped for as long as `self` is borrowed.
+        unsafe { walk_of(thread.task) }
     }
 
     /// The depth, peak and splits of a thread's stack. It is `None` if the thread has ended.
