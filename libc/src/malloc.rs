@@ -22,16 +22,19 @@ struct Header {
 
 const LIVE: u32 = 0xa110_c8ed;
 const MIN_ALIGN: usize = size_of::<Header>();
+/// No machine has this much memory, and sums of such sizes cannot wrap.
+const ABSURD: usize = 1 << 60;
 
 /// Null if there is no memory.
 fn try_allocate(size: usize, align: usize) -> *mut c_void {
     let align = align.max(MIN_ALIGN);
-    let Ok(layout) = Layout::from_size_align(size.saturating_add(align), align) else {
+    if size >= ABSURD || align >= ABSURD {
         return ptr::null_mut();
-    };
-    // SAFETY: the layout has room for the header below the block, so it is not empty.
+    }
+    // SAFETY: callers give powers of two. There is room for the header below the block, so the
+    // layout is not empty.
     unsafe {
-        let base = heap::alloc(layout);
+        let base = heap::alloc(Layout::from_size_align_unchecked(size + align, align));
         if base.is_null() {
             return ptr::null_mut();
         }
@@ -57,13 +60,20 @@ fn allocate(size: usize, align: usize) -> *mut c_void {
 unsafe fn allocation(block: *mut c_void) -> (*mut Header, *mut u8, Layout) {
     let header = block.cast::<Header>().wrapping_sub(1);
     if !header.is_aligned() || (*header).mark != LIVE {
-        die(format_args!(
-            "{block:p} is not a live block from malloc: it was freed twice, overwritten or never allocated"
-        ));
+        not_live(block);
     }
     let align = 1 << (*header).align_log2;
     let layout = Layout::from_size_align_unchecked((*header).size + align, align);
     (header, block.cast::<u8>().sub(align), layout)
+}
+
+/// Out of line, or `free` would need a frame for the message on every call.
+#[cold]
+#[inline(never)]
+fn not_live(block: *mut c_void) -> ! {
+    die(format_args!(
+        "{block:p} is not a live block from malloc: it was freed twice, overwritten or never allocated"
+    ))
 }
 
 #[unsafe(no_mangle)]

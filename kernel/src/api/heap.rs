@@ -17,14 +17,30 @@ static HEAP: Heap = Heap;
 unsafe impl GlobalAlloc for Heap {
     #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let memory = system::call(move || memory::allocate(layout));
+        #[cold]
+        #[inline(never)]
+        fn uncached(layout: Layout) -> Option<NonNull<u8>> {
+            system::call(move || memory::allocate_uncached(layout))
+        }
+        let memory = memory::allocate_cached(layout).or_else(|| uncached(layout));
         memory.map_or(core::ptr::null_mut(), NonNull::as_ptr)
     }
 
     #[inline(never)]
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        #[cold]
+        #[inline(never)]
+        unsafe fn uncached(memory: NonNull<u8>, layout: Layout) {
+            // SAFETY: the caller's promise.
+            system::call(move || unsafe { memory::release(memory, layout) });
+        }
         // SAFETY: the caller got the memory from `alloc` with this layout.
-        system::call(move || unsafe { memory::release(NonNull::new_unchecked(memory), layout) });
+        unsafe {
+            let memory = NonNull::new_unchecked(memory);
+            if !memory::release_cached(memory, layout) {
+                uncached(memory, layout);
+            }
+        }
     }
 }
 
@@ -37,7 +53,7 @@ fn sum(counter: fn(&Cache) -> &AtomicUsize) -> usize {
 
 /// The heap's size in bytes.
 pub fn size() -> usize {
-    system::call(memory::regions::size)
+    memory::regions::size()
 }
 
 /// The bytes in use, each allocation rounded up to its size class.

@@ -1,44 +1,81 @@
-//! Size classes: steps of 32 bytes up to 1 KiB, then four to each doubling up to 8 KiB.
+//! Size classes: steps of 16 bytes up to 512, then sixteen to each doubling up to 8 KiB, and one for
+//! pages. So rounding up wastes under 16 bytes or under 6%. Larger allocations are not rounded.
 
 use core::alloc::Layout;
 
-use crate::records::cpu::CLASSES;
+use super::PAGE;
+use crate::records::cpu::{CLASSES, Magazine};
 
-const STEP: usize = 32;
-const LINEAR_END: usize = 1024;
-const LINEAR_CLASSES: usize = LINEAR_END / STEP;
-const LARGEST: usize = 8192;
-
-/// Slots start at a multiple of this in their slab.
-pub(super) const MAX_ALIGN: usize = 64;
-
-const _: () = assert!(CLASSES == LINEAR_CLASSES + 4 * (LARGEST / LINEAR_END).ilog2() as usize);
+const STEP: usize = 16;
+const LINEAR_END: usize = 512;
+const PER_DOUBLING: usize = 16;
+/// A slab of anything larger would leave too much unused at its end.
+const LARGEST_IN_SLAB: usize = 1024;
+pub(super) const LARGEST: usize = 8192;
 
 #[derive(Clone, Copy)]
-pub(super) struct Class(pub usize);
+pub(super) struct Class {
+    /// Where its magazine is among a cache's, in bytes. The commonest classes get that by one `and`.
+    pub offset: usize,
+    pub size: usize,
+}
 
 impl Class {
-    /// The smallest class that serves `layout`.
+    pub const PAGE: Self = Self {
+        offset: (CLASSES - 1) * size_of::<Magazine>(),
+        size: PAGE.size(),
+    };
+
+    /// The smallest class that serves `layout`, which is not empty.
     #[inline]
     pub fn of(layout: Layout) -> Option<Self> {
-        if layout.size() > LARGEST || layout.align() > MAX_ALIGN {
-            return None;
-        }
-        // A class that is a multiple of the alignment has only aligned slots.
-        let last_byte = layout.size().saturating_sub(1) | (layout.align() - 1);
+        // This rounds the size up to the alignment. Slabs align their slots as far as the size allows.
+        let last_byte = (layout.size() - 1) | (layout.align() - 1);
         if last_byte < LINEAR_END {
-            return Some(Self(last_byte / STEP));
+            return Some(Self::holding(last_byte));
         }
-        let doublings = (last_byte / LINEAR_END).ilog2() as usize;
-        let quarter = (last_byte >> doublings) % LINEAR_END / (LINEAR_END / 4);
-        Some(Self(LINEAR_CLASSES + 4 * doublings + quarter))
+        core::hint::cold_path();
+        if last_byte >= LARGEST_IN_SLAB && layout.align() > super::arenas::ALIGN {
+            let is_page = last_byte < PAGE.size() && layout.align() == PAGE.align();
+            return is_page.then_some(Self::PAGE);
+        }
+        (last_byte < LARGEST).then(|| Self::holding(last_byte))
     }
 
     #[inline]
-    pub fn size(self) -> usize {
-        match self.0.checked_sub(LINEAR_CLASSES) {
-            None => (self.0 + 1) * STEP,
-            Some(above) => (LINEAR_END / 4 * (5 + above % 4)) << (above / 4),
+    const fn holding(last_byte: usize) -> Self {
+        if last_byte < LINEAR_END {
+            return Self {
+                offset: last_byte / STEP * size_of::<Magazine>(),
+                size: last_byte / STEP * STEP + STEP,
+            };
+        }
+        let step_log2 = last_byte.ilog2() - PER_DOUBLING.ilog2();
+        let steps = last_byte >> step_log2;
+        let index = (step_log2 - STEP.ilog2()) as usize * PER_DOUBLING + steps;
+        Self {
+            offset: index * size_of::<Magazine>(),
+            size: (steps + 1) << step_log2,
         }
     }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        let next = |class: &Self| (class.size < LARGEST).then(|| Self::holding(class.size));
+        core::iter::successors(Some(Self::holding(0)), next).chain([Self::PAGE])
+    }
+
+    pub const fn index(self) -> usize {
+        self.offset / size_of::<Magazine>()
+    }
+
+    pub fn is_page(self) -> bool {
+        self.offset == Self::PAGE.offset
+    }
+
+    /// Whether its slots come from slabs, and not straight from arenas.
+    pub fn has_slabs(self) -> bool {
+        self.size <= LARGEST_IN_SLAB || self.is_page()
+    }
 }
+
+const _: () = assert!(Class::holding(LARGEST - 1).index() + 1 == Class::PAGE.index());

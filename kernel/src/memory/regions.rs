@@ -17,8 +17,10 @@ const MAX_REGIONS: usize = 64;
 const PAGE: u64 = 4096;
 
 /// The free bytes that allocations must leave. Without them, a thread whose allocation has failed
-/// could not get the segment that it needs to print so. `stacks/platform.rs` says who may have them.
-static HEADROOM: AtomicUsize = AtomicUsize::new(512 << 10);
+/// could not get the segment that it needs to print so. Only shallow stacks may have them.
+pub(super) const HEADROOM: usize = 512 << 10;
+static HELD_BACK: AtomicUsize = AtomicUsize::new(HEADROOM);
+static SIZE: AtomicUsize = AtomicUsize::new(0);
 
 /// In order of address, and then empty ones.
 static HEAPS: SpinMutex<[Heap; MAX_REGIONS]> = SpinMutex::new([const { Heap::empty() }; _]);
@@ -30,6 +32,7 @@ pub(super) fn init(map: &[MemoryRegion]) {
         let bytes = (range.end - range.start - PAGE) as usize;
         // SAFETY: the loader says that nothing uses this memory, and has mapped it there.
         unsafe { heap.init((PHYSICAL_MEMORY + range.start) as *mut u8, bytes) };
+        SIZE.fetch_add(bytes, Relaxed);
     }
 }
 
@@ -39,7 +42,7 @@ pub(super) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
     let count = heaps.iter().take_while(|heap| heap.size() != 0).count();
     let in_use = &mut heaps[..count];
     let free: usize = in_use.iter().map(Heap::free).sum();
-    if free < layout.size() + HEADROOM.load(Relaxed) {
+    if free.saturating_sub(HELD_BACK.load(Relaxed)) < layout.size() {
         return None;
     }
     in_use
@@ -50,29 +53,36 @@ pub(super) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
 
 /// Lets the allocations of `f` take the last bytes too. The world is stopped.
 pub(super) fn without_headroom<R>(f: impl FnOnce() -> R) -> R {
-    let headroom = HEADROOM.swap(0, Relaxed);
+    HELD_BACK.store(0, Relaxed);
     let result = f();
-    HEADROOM.store(headroom, Relaxed);
+    HELD_BACK.store(HEADROOM, Relaxed);
     result
 }
 
 /// # Safety
 ///
-/// `memory` came from `allocate(layout)`, and is now unused.
+/// `memory` came from [`allocate`], has so many `bytes`, and is now unused.
 #[inline(never)]
-pub(super) unsafe fn release(memory: NonNull<u8>, layout: Layout) {
+pub(super) unsafe fn release(memory: NonNull<u8>, bytes: usize) {
     let mut heaps = HEAPS.lock();
     let owns = |heap: &&mut Heap| (heap.bottom()..heap.top()).contains(&memory.as_ptr());
     let heap = heaps.iter_mut().find(owns);
-    // SAFETY: the caller's promise, and this is the heap that it came from.
+    // SAFETY: the caller's promise, and this is the heap that it came from. It needs only the size.
     unsafe {
+        let layout = Layout::from_size_align_unchecked(bytes, 1);
         heap.expect("freed memory is the heap's")
             .deallocate(memory, layout)
     }
 }
 
 pub(crate) fn size() -> usize {
-    HEAPS.lock().iter().map(Heap::size).sum()
+    SIZE.load(Relaxed)
+}
+
+pub(super) fn free_bytes() -> usize {
+    let heaps = HEAPS.lock();
+    let in_use = heaps.iter().take_while(|heap| heap.size() != 0);
+    in_use.map(Heap::free).sum()
 }
 
 /// Takes page tables from the heap.

@@ -1,8 +1,9 @@
 //! Slabs: aligned 64 KiB pieces of the heap, each cut into slots of one class.
 //!
 //! `linked_list_allocator` takes time in proportion to its holes. A million threads that end in
-//! scattered order would make a million, but make only a few thousand this way. A slab goes back as
-//! soon as it is empty, so freed memory can serve one large allocation.
+//! scattered order would make a million, but make only a few thousand this way. And unlike in an
+//! arena, a slot needs no tag. A slab goes back as soon as it is empty, so freed memory can serve one
+//! large allocation.
 
 use core::alloc::Layout;
 use core::cell::Cell;
@@ -11,17 +12,21 @@ use core::ptr::NonNull;
 
 use spin::mutex::SpinMutex;
 
-use super::class::{Class, MAX_ALIGN};
-use super::regions;
+use super::class::Class;
+use super::{arenas, regions};
 use crate::records::cpu::CLASSES;
 use crate::records::free_list::FreeList;
 use crate::records::list::{Link, List, Listed};
 
-const SLAB_BYTES: usize = 64 << 10;
-const SLAB: Layout = match Layout::from_size_align(SLAB_BYTES, SLAB_BYTES) {
-    Ok(layout) => layout,
-    Err(_) => unreachable!(),
-};
+pub(super) const BYTES: usize = 64 << 10;
+
+/// The size and alignment of a class's slabs. The header takes the place of a whole page, so slabs of
+/// pages are twice as large, to waste 3%.
+fn layout(class: Class) -> Layout {
+    let bytes = BYTES << usize::from(class.is_page());
+    // SAFETY: it is a small power of two.
+    unsafe { Layout::from_size_align_unchecked(bytes, bytes) }
+}
 
 /// The header at the start of a slab.
 struct Slab {
@@ -30,9 +35,8 @@ struct Slab {
     /// The offset from which no slot has been handed out yet.
     untouched: Cell<usize>,
     in_use: Cell<usize>,
+    is_in_arena: bool,
 }
-
-const _: () = assert!(size_of::<Slab>() <= MAX_ALIGN);
 
 impl Listed for Slab {
     const LINK: usize = offset_of!(Slab, link);
@@ -44,22 +48,26 @@ type Slabs = List<Slab>;
 static PARTIAL: SpinMutex<[Slabs; CLASSES]> = SpinMutex::new([const { Slabs::new() }; CLASSES]);
 
 impl Slab {
-    fn allocate() -> Option<&'static Slab> {
-        let slab = regions::allocate(SLAB)?.cast();
+    fn allocate(class: Class) -> Option<&'static Slab> {
+        // Arenas that are nearly empty may hold all the memory that is left.
+        let own = regions::allocate(layout(class));
+        let slab = own.or_else(|| arenas::allocate(layout(class)))?.cast();
+        let slot_align = 1 << class.size.trailing_zeros();
         // SAFETY: the memory is new, and stays until the slab is empty and unlisted.
         unsafe {
             slab.write(Slab {
                 link: Link::new(),
                 free: FreeList::new(),
-                untouched: Cell::new(MAX_ALIGN),
+                untouched: Cell::new(size_of::<Slab>().next_multiple_of(slot_align)),
                 in_use: Cell::new(0),
+                is_in_arena: own.is_none(),
             });
             Some(slab.as_ref())
         }
     }
 
-    fn is_full(&self, size: usize) -> bool {
-        self.free.is_empty() && self.untouched.get() + size > SLAB_BYTES
+    fn is_full(&self, class: Class) -> bool {
+        self.free.is_empty() && self.untouched.get() + class.size > layout(class).size()
     }
 
     /// The slab must not be full.
@@ -76,14 +84,14 @@ impl Slab {
 /// Moves up to `wanted` slots to `slots`, and returns how many.
 #[inline(never)]
 pub(super) fn take(class: Class, wanted: usize, slots: &FreeList) -> usize {
-    let (partial, size) = (&mut PARTIAL.lock()[class.0], class.size());
+    let partial = &mut PARTIAL.lock()[class.index()];
     for taken in 0..wanted {
         let slab = match partial.front() {
             Some(slab) => slab,
             // A new slab is worth it only for the slot that is needed now.
             None if taken > 0 => return taken,
             None => {
-                let Some(slab) = Slab::allocate() else {
+                let Some(slab) = Slab::allocate(class) else {
                     return 0;
                 };
                 // SAFETY: the slab is new.
@@ -92,31 +100,37 @@ pub(super) fn take(class: Class, wanted: usize, slots: &FreeList) -> usize {
             }
         };
         // SAFETY: a listed slab is not full, and its slot is unused.
-        unsafe { slots.push(slab.take(size)) };
-        if slab.is_full(size) {
+        unsafe { slots.push(slab.take(class.size)) };
+        if slab.is_full(class) {
             partial.pop_front();
         }
     }
     wanted
 }
 
-/// Returns up to `count` of `slots`, which are all of `class`, to their slabs.
-#[inline(never)]
-pub(super) fn give_back(class: Class, count: usize, slots: &FreeList) {
-    let (partial, size) = (&mut PARTIAL.lock()[class.0], class.size());
-    for slot in core::iter::from_fn(|| slots.pop()).take(count) {
-        let header = (slot.as_ptr() as usize & !(SLAB_BYTES - 1)) as *mut Slab;
+/// Returns `slots` to their slabs.
+///
+/// # Safety
+///
+/// They are unused slots of `class`.
+pub(super) unsafe fn give_back(class: Class, slots: impl Iterator<Item = NonNull<u8>>) {
+    let (partial, layout) = (&mut PARTIAL.lock()[class.index()], layout(class));
+    for slot in slots {
         // SAFETY: slabs are aligned to their size, and are listed unless they are full.
         unsafe {
-            let slab = &*header;
-            if slab.is_full(size) {
+            let start = slot.sub(slot.addr().get() & (layout.size() - 1));
+            let slab = start.cast::<Slab>().as_ref();
+            if slab.is_full(class) {
                 partial.push_back(slab);
             }
             slab.free.push(slot);
             slab.in_use.set(slab.in_use.get() - 1);
             if slab.in_use.get() == 0 {
                 partial.remove(slab);
-                regions::release(NonNull::new_unchecked(header).cast(), SLAB);
+                match slab.is_in_arena {
+                    true => arenas::release(start, layout.size()),
+                    false => regions::release(start, layout.size()),
+                }
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use core::arch::asm;
 use core::cell::{Cell, UnsafeCell};
+use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -60,11 +61,13 @@ pub(crate) struct RunQueue {
 }
 
 /// How many size classes the heap has.
-pub(crate) const CLASSES: usize = 44;
+pub(crate) const CLASSES: usize = 97;
 
 /// The free memory that one CPU keeps at hand.
 pub(crate) struct Cache {
     pub magazines: [Magazine; CLASSES],
+    /// One free block for each doubling from 8 KiB to 1 MiB.
+    pub blocks: [Cell<Option<NonNull<[u8]>>>; 7],
     /// Bytes allocated here, less those released here. Only the sum over all CPUs has a meaning.
     pub used: AtomicUsize,
     pub allocations: AtomicUsize,
@@ -116,6 +119,7 @@ impl Cpu {
                         count: Cell::new(0),
                     }
                 }; CLASSES],
+                blocks: [const { Cell::new(None) }; _],
                 used: AtomicUsize::new(0),
                 allocations: AtomicUsize::new(0),
             },
@@ -127,6 +131,17 @@ impl Cpu {
     /// The CPU's number, which is also its APIC id.
     pub fn index(&self) -> usize {
         (self as *const Cpu as usize - CPUS.as_ptr() as usize) / size_of::<Cpu>()
+    }
+
+    /// Whether the handler task is at work: for an interrupt, an overflow or a stop of the world.
+    pub fn is_in_handler(&self) -> bool {
+        self.interrupted.get() || self.is_lent.get() || self.ending.get().is_some()
+    }
+
+    /// The task that this CPU has left for the system stack.
+    pub fn stack_in_use(&self) -> &'static Task {
+        let thread = self.current.get().filter(|_| !self.is_in_handler());
+        thread.unwrap_or_else(|| self.handler.task())
     }
 
     /// Makes this the calling CPU's data.

@@ -4,6 +4,7 @@ use core::cell::Cell;
 use core::ptr::NonNull;
 
 /// Free pieces, each of which holds the address of the next.
+#[repr(transparent)]
 pub(crate) struct FreeList(Cell<Option<NonNull<u8>>>);
 
 impl FreeList {

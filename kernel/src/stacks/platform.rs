@@ -19,15 +19,6 @@ stacklet::install!(Kernel);
 /// What the proof may assume of the system stack: far less than it has.
 const SERVICE_BYTES: usize = 8 << 10;
 
-/// The heap holds back 512 KiB. A thread under this depth may grow into that, so that it can still
-/// print an error. A deeper one may not, or a runaway recursion would take the last bytes too.
-const SHALLOW_BYTES: usize = 80 << 10;
-
-fn is_current_stack_shallow() -> bool {
-    let current = cpu::current().current.get();
-    current.is_none_or(|task| task.tcb.stack.extent(0).0 < SHALLOW_BYTES)
-}
-
 fn layout(bytes: usize) -> Option<Layout> {
     Layout::from_size_align(bytes, 16).ok()
 }
@@ -35,8 +26,8 @@ fn layout(bytes: usize) -> Option<Layout> {
 // SAFETY: the heap gives aligned memory that is the caller's alone, and the trampoline is as asked.
 unsafe impl Platform for Kernel {
     fn allocate(bytes: usize) -> Option<NonNull<u8>> {
-        let may_use_headroom = || bytes <= SHALLOW_BYTES && is_current_stack_shallow();
-        memory::allocate_with(layout(bytes)?, may_use_headroom)
+        let depth = || cpu::current().stack_in_use().tcb.stack.extent(0).0;
+        memory::allocate_for_stack(layout(bytes)?, depth)
     }
 
     unsafe fn release(memory: NonNull<u8>, bytes: usize) {

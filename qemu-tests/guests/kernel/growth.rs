@@ -77,6 +77,8 @@ extern "C" fn weigh(
     h: u64,
 ) -> f64 {
     assert_eq!(black_box(&big) as *const Aligned as usize % 64, 0);
+    // Large enough that many first segments hold its caller's frame and not this one.
+    black_box(&core::mem::MaybeUninit::<[u8; 300]>::uninit());
     let words = [a, b, c, d, e, f, g, h].into_iter().chain(big.0);
     words.fold(0, |sum, word| sum * 3 + word) as f64 + x
 }

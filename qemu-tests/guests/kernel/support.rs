@@ -74,9 +74,10 @@ pub fn reclaim() {
 
 /// Takes every byte of the heap, until the result is dropped.
 pub fn exhaust_heap() -> Vec<Vec<u8>> {
-    let mut hoard = Vec::with_capacity(20_000);
+    let mut hoard = Vec::with_capacity(40_000);
     let large = (13..=heap::size().ilog2()).rev().map(|log| 1 << log);
-    for size in large.chain((1..=256).rev().map(|steps| steps * 32)) {
+    let medium = (8..64).rev().map(|steps| steps * 128);
+    for size in large.chain(medium).chain((1..64).rev().map(|it| it * 16)) {
         loop {
             let mut block = Vec::new();
             if block.try_reserve_exact(size).is_err() {
