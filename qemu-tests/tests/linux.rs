@@ -182,6 +182,14 @@ fn flags_are_honoured() {
 }
 
 #[test]
+fn cleanup_handlers_grow_without_exceptions() {
+    let mut compiler = cc();
+    compiler.arg(source("unchecked.c"));
+    let built = Built::by(compiler, "growth.c", "-O2 -fno-exceptions");
+    assert_eq!(built.prints("exit_and_cancel"), "");
+}
+
+#[test]
 fn flags_of_cxx_are_honoured() {
     let without = Built::by(cc(), "flags.cc", "-O2 -fno-exceptions");
     assert_eq!(without.prints(""), "100000\n");

@@ -4,7 +4,7 @@
 //! | gcc's code | Would | So |
 //! |---|---|---|
 //! | the note `.note.GNU-split-stack` | have gold and lld rewrite prologues, and fail on some | it goes |
-//! | a non-local goto, `__builtin_longjmp` | leave the limit of a dead segment in force | it calls `__stacklet_landed` |
+//! | a non-local goto, `__builtin_longjmp`, `pthread_cleanup_push` | leave the limit of a dead segment in force | it calls `__stacklet_landed` |
 //! | an alloca's check | fail on a coroutine's own stack | it asks `__stacklet_alloca_limit` |
 //! | finding the GOT, in the large code model | overwrite a variadic function's `r11` | it does without |
 
@@ -19,6 +19,7 @@ pub fn for_linux(assembly: &[u8]) -> Vec<u8> {
     // A function's cold part comes after its first, and counts as the same function.
     for function in lines.chunk_by_mut(|_, next| !next.starts_function()) {
         land_jumps(function);
+        land_cleanup_jumps(function);
         ask_for_alloca_limit(function);
         spare_the_arguments_address(function);
     }
@@ -110,6 +111,22 @@ fn land_jumps(function: &mut [Line]) {
             || ["jmp", "call", "ret", "leave"].iter().any(|it| line.is(it))
         {
             (has_rsp, has_rbp) = (false, false);
+        }
+    }
+}
+
+/// Without exceptions, `pthread_cleanup_push` is a `sigsetjmp`, and glibc jumps back to it by a
+/// function of its own that cannot be replaced.
+fn land_cleanup_jumps(function: &mut [Line]) {
+    if !function
+        .iter()
+        .any(|it| it.code.contains("__pthread_unwind_next"))
+    {
+        return;
+    }
+    for line in function {
+        if line.is("call") && line.code.contains("__sigsetjmp") {
+            line.mended = Some(format!("\t{}\n\tcall\t__stacklet_landed\n", line.code));
         }
     }
 }

@@ -15,8 +15,9 @@ use crate::tools::Tool;
 use crate::traps::{self, Compiler, Target};
 use plan::Plan;
 
-/// These come before the user's flags, which may turn them off. Without the second,
-/// `pthread_cleanup_push` reaches its handler by a jump inside glibc, which the runtime cannot see.
+/// These come before the user's flags, which may turn them off. Without the second, glibc
+/// decides by addresses when `pthread_exit` has reached a cleanup handler. Across segments it may
+/// then run one too early, and skip the destructors of the frames in between.
 const DEFAULTS: [&str; 2] = ["-fsplit-stack", "-fexceptions"];
 
 #[derive(clap::Args)]
