@@ -229,8 +229,16 @@ fn stack_probes_are_turned_off_by_name_and_touch_no_page() {
             .contains("-fstack-clash-protection is turned off")
     );
     // The frames come to 25,600 pages.
-    let faults: u32 = built.prints("").trim().parse().unwrap();
+    let faults: u32 = built.prints("100").trim().parse().unwrap();
     assert!((100..2000).contains(&faults), "{faults}");
+}
+
+#[test]
+fn a_raised_stack_limit_raises_the_budget() {
+    let built = Built::by(cc(), "faults.c", "-O2");
+    let descend = |kib| Outcome::of(with_stack_limit(kib, &built).arg("1500"));
+    descend("8192").failed(-1, &["raise STACKLET_BUDGET"]);
+    descend("1048576").failed(0, &[]);
 }
 
 #[test]
@@ -245,15 +253,20 @@ fn a_source_from_a_pipe_is_mended_and_warned_about_once() {
     assert_eq!(outcome.stderr.matches("unused variable").count(), 1);
 }
 
+fn with_stack_limit(kib: &str, program: &Built) -> Command {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#"ulimit -c 0 && ulimit -s "$0" && exec "$@""#, kib]);
+    shell.arg(&program.path);
+    shell
+}
+
 /// Has `host` run its plug-in `kib` deep, with this `RLIMIT_STACK`.
 fn plug_in(host: &Built, library: &Built, kib: &str, stack_kib: &str) -> Outcome {
-    let mut shell = Command::new("sh");
-    shell.args([
-        "-c",
-        r#"ulimit -c 0 && ulimit -s "$0" && exec "$@""#,
-        stack_kib,
-    ]);
-    Outcome::of(shell.args([&host.path, &library.path]).arg(kib))
+    Outcome::of(
+        with_stack_limit(stack_kib, host)
+            .arg(&library.path)
+            .arg(kib),
+    )
 }
 
 #[test]

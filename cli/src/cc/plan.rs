@@ -95,13 +95,13 @@ impl Plan {
     }
 
     pub fn sanitizes(&self, name: &str) -> bool {
-        let verdicts = self.options.iter().filter_map(|option| {
+        let mut verdicts = self.options.iter().filter_map(|option| {
             let (flag, list) = option.split_once('=')?;
             let is_named = list.split(',').any(|it| it == name || it == "all");
             (is_named && ["-fsanitize", "-fno-sanitize"].contains(&flag))
                 .then(|| flag == "-fsanitize")
         });
-        verdicts.last().unwrap_or(false)
+        verdicts.next_back().unwrap_or(false)
     }
 }
 

@@ -94,6 +94,16 @@ static void through_frames_with_heap_blocks() {
     }
 }
 
+static OPAQUE void hold_a_block() { KEEP(alloca(9 * MIB + room() % 2)); }
+
+#define TIMES_6(code) code code code code code code
+
+// The runtime has unwind information for only so many return addresses of frames with blocks.
+static void through_blocks_from_very_many_calls() {
+    TIMES_6(TIMES_6(TIMES_6(TIMES_6(hold_a_block();))))
+    through_frames_with_heap_blocks();
+}
+
 static void through_glibc() {
     int numbers[] = {2, 1};
     uintptr_t limit_before = limit();
@@ -131,4 +141,5 @@ static void standard_threads() { std::thread([] { descend(30 * MIB, catch_deep_t
 static const bool constructed = (descend(20 * MIB, nullptr), true);
 
 MAIN(TEST(across_segments), TEST(rethrown_and_nothing_kept), TEST(through_frames_with_heap_blocks),
-     TEST(through_glibc), TEST(out_of_a_signal_handler), TEST(standard_threads))
+     TEST(through_blocks_from_very_many_calls), TEST(through_glibc), TEST(out_of_a_signal_handler),
+     TEST(standard_threads))

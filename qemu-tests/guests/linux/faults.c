@@ -1,5 +1,6 @@
-/* Prints the page faults of calls whose large frames are hardly used. */
+/* faults MIB: prints the page faults of a recursion whose large frames are hardly used. */
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/resource.h>
 
 static __attribute__((noipa)) long descend(long levels) {
@@ -8,9 +9,9 @@ static __attribute__((noipa)) long descend(long levels) {
     return levels == 0 ? 0 : descend(levels - 1) + frame[0];
 }
 
-int main(void) {
+int main(int argc, char **argv) {
     struct rusage usage;
-    descend(100);
+    descend(atol(argv[argc - 1]));
     getrusage(RUSAGE_SELF, &usage);
     printf("%ld\n", usage.ru_minflt);
 }

@@ -2,8 +2,8 @@
 #define _GNU_SOURCE
 #include "harness.h"
 #include <alloca.h>
-#include <errno.h>
 #include <execinfo.h>
+#include <setjmp.h>
 #include <signal.h>
 #include <sys/wait.h>
 #include <ucontext.h>
@@ -60,6 +60,24 @@ static void builtin_longjmp(void) {
     if (__builtin_setjmp(place) == 0)
         descend(20 * MIB, jump_with_a_block);
     AFTER_JUMP;
+}
+
+/* This looks like a switch between coroutines, so its segments stay. They must be used again. */
+static jmp_buf outer, inner;
+static void save_and_leave_for_good(void) {
+    if (setjmp(inner) == 0)
+        longjmp(outer, 1);
+}
+static void jump_right_after_setjmp(void) {
+    volatile uintptr_t limit_before = limit();
+    volatile size_t after_first = 0;
+    for (volatile int round = 0; round < 3; round++) {
+        if (setjmp(outer) == 0)
+            descend(30 * MIB, save_and_leave_for_good);
+        if (round == 0)
+            after_first = allocated();
+        CHECK(limit() == limit_before && allocated() == after_first);
+    }
 }
 
 static ucontext_t saved;
@@ -120,4 +138,4 @@ static void backtrace_passes_blocks(void) {
 }
 
 MAIN(TEST(vfork_child_splits), TEST(non_local_goto), TEST(builtin_longjmp), TEST(set_context),
-     TEST(array_in_a_loop), TEST(backtrace_passes_blocks))
+     TEST(jump_right_after_setjmp), TEST(array_in_a_loop), TEST(backtrace_passes_blocks))
