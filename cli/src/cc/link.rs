@@ -3,12 +3,12 @@
 use anyhow::{Context, Result, ensure};
 use std::ffi::OsString;
 use std::fs;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::Hash;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use super::plan::Plan;
-use crate::sdk;
+use crate::cache;
 use crate::tools::{self, Tool};
 
 /// The runtime hears of the program's own calls of these.
@@ -78,18 +78,14 @@ pub fn cxx_libraries(plan: &Plan) -> Option<String> {
     ))
 }
 
-/// A folder of the cache that depends on `what`.
-pub fn cache_folder(what: impl Hash) -> Result<PathBuf> {
-    let mut digest = DefaultHasher::new();
-    what.hash(&mut digest);
-    let folder = sdk::cache()?.join(format!("linux/{:016x}", digest.finish()));
-    fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
-    Ok(folder)
+/// A folder of the cache for a small file that depends on `what`.
+pub fn folder_for(what: impl Hash) -> Result<PathBuf> {
+    cache::version_folder("linux-parts", &cache::digest(what))
 }
 
 fn assemble_forwarders(root: &Path, wraps_threads: bool) -> Result<PathBuf> {
     let source = root.join("linux/forward.s");
-    let folder = cache_folder((fs::read(&source)?, wraps_threads))?;
+    let folder = folder_for((fs::read(&source)?, wraps_threads))?;
     let object = folder.join("forward.o");
     if !object.exists() {
         let draft = tempfile::NamedTempFile::new_in(&folder)?;
@@ -113,7 +109,8 @@ fn assemble_forwarders(root: &Path, wraps_threads: bool) -> Result<PathBuf> {
 /// also bring Rust's own versions of libgcc's and libm's functions.
 fn build_runtime(root: &Path, is_static: bool) -> Result<PathBuf> {
     // The object's name is not cargo's choice, so each compiler and checkout needs its own folder.
-    let target = cache_folder((root, &tools::rustc()?.identity, is_static))?;
+    let version = cache::digest((root, &tools::rustc()?.identity, is_static));
+    let target = cache::version_folder("linux", &version)?;
     let object = target.join("runtime.o");
     if !object.exists() {
         eprintln!("stacklet: building the runtime for Linux, once");

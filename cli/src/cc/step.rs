@@ -34,7 +34,7 @@ const NO_CODE: [&str; 6] = [
 
 /// Has `gcc` call [`run`] in place of its compilers.
 pub fn stand_in(gcc: &mut Command, plan: &Plan) -> Result<()> {
-    let folder = link::cache_folder(SCRIPT)?;
+    let folder = link::folder_for(SCRIPT)?;
     for name in COMPILERS {
         let beside_linker = || Some(plan.program("collect2")?.with_file_name(name));
         if let Some(real) = plan
