@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod functions;
 mod points;
 mod rows;
 mod thunks;
@@ -111,6 +112,7 @@ fn plan(elf: &Elf) -> Result<Vec<Edit>, Error> {
     let stack_maps = Section::named(elf, ".llvm_stackmaps")?;
     let (points, mut edits) = points::index(elf, stack_maps)?;
     let rows = rows::evaluate(elf)?;
+    let functions = functions::list(elf)?;
 
     let header = [
         rows.base,
@@ -120,6 +122,7 @@ fn plan(elf: &Elf) -> Result<Vec<Edit>, Error> {
         points.len() as u64,
         rows.rows.len() as u64,
         rows.saves.len() as u64,
+        functions.len() as u64,
     ];
     let mut table: Vec<u8> = header.into_iter().flat_map(u64::to_le_bytes).collect();
     for point in points {
@@ -132,6 +135,9 @@ fn plan(elf: &Elf) -> Result<Vec<Edit>, Error> {
                 .iter()
                 .flat_map(|word| word.to_le_bytes()),
         );
+    }
+    for function in &functions {
+        functions::write(function, &mut table);
     }
     for row in rows.rows {
         table.extend(row.start.to_le_bytes());

@@ -1,7 +1,7 @@
 //! The layout of `.stacklet.unwind`, which the link step writes and the walker reads.
 //!
 //! ```text
-//! Header   PointEntry ...   Row ...   Saves ...
+//! Header   PointEntry ...   FunctionEntry ...   Row ...   Saves ...
 //! ```
 //!
 //! Rows and saves say what `.eh_frame` says, already evaluated, so that a step of a walk is a
@@ -39,6 +39,7 @@ pub struct Header {
     pub points: u64,
     pub rows: u64,
     pub saves: u64,
+    pub functions: u64,
 }
 
 /// How to leave a frame, from `start` up to the next row.
@@ -128,6 +129,23 @@ pub enum SaveKind {
     AtCfa,
     /// In memory at `register` + offset.
     AtRegister,
+}
+
+/// A stretch of one function, with what an unwinder needs beyond its rows. Entries are sorted by
+/// address. An image with no unwinder has none.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FunctionEntry {
+    pub start: u64,
+    pub bytes: u32,
+    /// The stack arguments that calls here have pushed. A landing pad expects them to be gone.
+    pub pushed: u32,
+    /// Where the function starts.
+    pub function: u64,
+    /// The routine that decides what an exception does in this function, or 0.
+    pub personality: u64,
+    /// That routine's table for this function, the LSDA, or 0.
+    pub language_data: u64,
 }
 
 /// One stack map record, with what its section does not say. Entries are sorted by address.

@@ -50,7 +50,10 @@ impl Registers {
         self
     }
 
-    pub(super) fn value(&self, register: usize) -> Option<usize> {
+    /// The value of the register with this DWARF number, unless it is lost.
+    #[doc(hidden)]
+    #[inline]
+    pub fn value(&self, register: usize) -> Option<usize> {
         match (register, *self.places.get(register)?) {
             (RSP, _) => Some(self.sp),
             (RIP, _) => Some(self.pc),

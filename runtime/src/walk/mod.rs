@@ -25,7 +25,7 @@ pub use memory::IsMapped;
 pub use table::UnwindTable;
 
 use crate::Stack;
-use format::{RBP, RIP, Row, RowKind, Save, SaveKind, Saves};
+use format::{CALLEE_SAVED, RBP, RIP, Row, RowKind, Save, SaveKind, Saves};
 use memory::Memory;
 
 /// Why a walk has no more frames.
@@ -90,6 +90,62 @@ impl<'a> Walk<'a> {
         self.next.err()
     }
 
+    /// The frame that is next, and its segment as `__stacklet_resume` takes it. An unwinder that
+    /// lands in that frame need not pay for the step out of it. It may be one that `next` hides.
+    #[doc(hidden)]
+    #[inline]
+    pub fn upcoming(&self) -> Option<(&Registers, usize)> {
+        Some((self.next.as_ref().ok()?, self.memory.segment?.top()))
+    }
+
+    /// Steps out of the [upcoming](Self::upcoming) frame, which is in a call. Only callee-saved
+    /// registers are known from here on.
+    #[doc(hidden)]
+    pub fn pass(&mut self) {
+        let Ok(registers) = &self.next else { return };
+        let Some((row, saves)) = self.table.row(registers.pc.wrapping_sub(1)) else {
+            self.next = Err(End::UnknownCode);
+            return;
+        };
+        if self.step_within_segment(row, saves).is_none()
+            && let Ok(registers) = self.next
+        {
+            self.next = self.step(&registers, row, saves);
+        }
+    }
+
+    /// What `step` does for an ordinary frame whose caller is on the same segment, in far fewer
+    /// instructions. A panic steps out of every frame twice. For any other frame it does nothing.
+    fn step_within_segment(&mut self, row: &Row, saves: &Saves) -> Option<()> {
+        let registers = self.next.as_mut().ok()?;
+        let base = registers.value(row.cfa_register.into())?;
+        let cfa = base.wrapping_add_signed(row.cfa_offset as isize);
+        let is_inside = registers.sp < cfa && self.memory.is_on_segment(cfa);
+        (row.kind == RowKind::Plain && is_inside).then_some(())?;
+
+        let place = |column: usize| match saves[column] {
+            save if save == Save::in_register(column) => Some(registers.places[column]),
+            save if save.kind == SaveKind::AtCfa => {
+                let place = cfa.wrapping_add_signed(save.offset.into());
+                (registers.sp..cfa).contains(&place).then_some(place)
+            }
+            _ => None,
+        };
+        let slot = place(RIP).filter(|&slot| slot != 0)?;
+        // SAFETY: the slot is within the frame, and so on the segment.
+        let pc = unsafe { (slot as *const usize).read_unaligned() };
+        (pc != 0 && pc != self.table.release_blocks()).then_some(())?;
+        let mut places = [0; CALLEE_SAVED.len()];
+        for (found, column) in places.iter_mut().zip(CALLEE_SAVED) {
+            *found = place(column)?;
+        }
+        for (found, column) in places.into_iter().zip(CALLEE_SAVED) {
+            registers.places[column] = found;
+        }
+        (registers.pc, registers.sp) = (pc, cfa);
+        Some(())
+    }
+
     /// Skips whole segments until those that remain have at most `bytes`, or only the first is
     /// left. It takes one step a segment, and returns how many it skipped. Callee-saved registers
     /// are unknown from there on, until some frame has saved them.
@@ -123,8 +179,11 @@ impl<'a> Walk<'a> {
             cfa = self.memory.read(cfa).ok_or(End::Damaged)?;
         }
         // In mid-return, the stack pointer is still on a segment that has been left.
-        let below = self.memory.bounds(registers.sp);
-        let below = below.map_or(0..0, |bounds| bounds.start..registers.sp);
+        let here = self.memory.bounds(registers.sp);
+        let below = here.as_ref().map_or(0..0, |here| here.start..registers.sp);
+        // Nearly every place is on the frame's own segment, which is quicker to test.
+        let here = here.unwrap_or_default();
+        let is_here = |place: usize| place.is_multiple_of(8) && here.contains(&place);
         // Only `__stacklet_resume` and its like have no return address on the stack.
         if below.contains(&cfa) || (cfa == registers.sp && !registers.is_interrupted) {
             return Err(End::Damaged);
@@ -145,7 +204,7 @@ impl<'a> Walk<'a> {
             let place = from.wrapping_add_signed(save.offset.into());
             // Compilers do not note that an epilogue has popped a register.
             let is_popped = column != RIP && below.contains(&place);
-            caller.places[column] = match self.memory.holds(place) {
+            caller.places[column] = match is_here(place) || self.memory.holds(place) {
                 true if is_popped && registers.places[column] != 0 => registers.places[column],
                 true => place,
                 false => return Err(self.end_at(cfa)),

@@ -2,7 +2,7 @@
 
 use core::slice;
 
-use super::format::{Header, PointEntry, Row, RowKind, Saves};
+use super::format::{FunctionEntry, Header, PointEntry, Row, RowKind, Saves};
 use crate::stackmap::{ParseError, Point, StackMaps};
 
 /// An image's `.stacklet.unwind` section: how to leave each frame, and where its stack maps are.
@@ -21,29 +21,31 @@ impl UnwindTable {
         Self(unsafe { &*start.cast() })
     }
 
-    fn parts(self) -> (&'static [PointEntry], &'static [Row], &'static [Saves]) {
-        /// The `count` entries at `at`, which then moves past them.
-        unsafe fn take<T>(at: &mut usize, count: u64) -> &'static [T] {
-            // SAFETY: the caller's promise.
-            let entries = unsafe { slice::from_raw_parts(*at as *const T, count as usize) };
-            *at += size_of_val(entries);
-            entries
-        }
-        let header = self.0;
-        let at = &mut (&raw const *header as usize + size_of::<Header>());
-        // SAFETY: the three arrays follow the header, in falling order of alignment.
-        unsafe {
-            (
-                take(at, header.points),
-                take(at, header.rows),
-                take(at, header.saves),
-            )
-        }
+    fn point_entries(self) -> &'static [PointEntry] {
+        // SAFETY: the four arrays follow the header, in falling order of alignment.
+        unsafe { following(slice::from_ref(self.0), self.0.points) }
+    }
+
+    fn functions(self) -> &'static [FunctionEntry] {
+        // SAFETY: as above.
+        unsafe { following(self.point_entries(), self.0.functions) }
+    }
+
+    /// The function that has the code at `address`. Only an image with an unwinder knows.
+    #[doc(hidden)]
+    #[inline]
+    pub fn function(self, address: usize) -> Option<&'static FunctionEntry> {
+        let (all, address) = (self.functions(), address as u64);
+        let entry = all[..all.partition_point(|entry| entry.start <= address)].last();
+        entry.filter(|entry| address - entry.start < entry.bytes.into())
     }
 
     /// How to leave a frame that stands at `pc`.
     pub(super) fn row(self, pc: usize) -> Option<(&'static Row, &'static Saves)> {
-        let (_, rows, saves) = self.parts();
+        // SAFETY: as above.
+        let rows: &[Row] = unsafe { following(self.functions(), self.0.rows) };
+        // SAFETY: as above.
+        let saves: &[Saves] = unsafe { following(rows, self.0.saves) };
         let offset = u32::try_from(pc.checked_sub(self.0.base as usize)?).ok()?;
         let row = rows[..rows.partition_point(|row| row.start <= offset)].last();
         let row = row.filter(|row| row.kind != RowKind::Unknown)?;
@@ -69,18 +71,27 @@ impl UnwindTable {
 
     /// The image's stack maps and patch points, by address.
     pub fn points(self) -> impl Iterator<Item = Point> {
-        let entries = self.parts().0.iter();
+        let entries = self.point_entries().iter();
         entries.map(move |entry| Point::new(self, entry))
     }
 
     /// The points at `address`, and before them the last point at a lower one. No other can have
     /// code that reaches `address`, since the code of two points never overlaps.
     pub(crate) fn points_near(self, address: usize) -> impl Iterator<Item = Point> {
-        let entries = self.parts().0;
+        let entries = self.point_entries();
         let first = entries.partition_point(|entry| entry.address < address as u64);
         entries[first.saturating_sub(1)..]
             .iter()
             .take_while(move |entry| entry.address <= address as u64)
             .map(move |entry| Point::new(self, entry))
     }
+}
+
+/// # Safety
+///
+/// There are `count` entries right after `before`, in the same section.
+unsafe fn following<B, T>(before: &'static [B], count: u64) -> &'static [T] {
+    let start = before.as_ptr_range().end as usize as *const T;
+    // SAFETY: the caller's promise.
+    unsafe { slice::from_raw_parts(start, count as usize) }
 }

@@ -52,6 +52,7 @@ static TABLE: Table = {
         points: 0,
         rows: 4,
         saves: 2,
+        functions: 0,
     };
     let rows = [
         row(0x000, RBP, 16, RowKind::Plain, 0),
