@@ -5,6 +5,10 @@ ENTRY(__stacklet_loader_entry)
 
 __stacklet_virtual_base = 0xffffffff80000000;
 
+PROVIDE(_Unwind_Resume = __stacklet_no_unwinder);
+PROVIDE(rust_eh_personality = __stacklet_no_unwinder);
+PROVIDE(__gcc_personality_v0 = __stacklet_no_unwinder);
+
 SECTIONS {
     . = __stacklet_virtual_base + 2M;
 

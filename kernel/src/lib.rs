@@ -55,6 +55,8 @@ mod upcalls;
 pub use api::panic::panic as __panic;
 pub use api::{env, heap, interrupt, io, process, stack, sync, time};
 pub use tools::debug;
+#[doc(hidden)]
+pub use tools::libc::hooks as for_libc;
 
 pub mod thread {
     //! Threads, much as in `std::thread`.

@@ -1,5 +1,8 @@
 //! The stack of the running thread, how stacks grow, and what happens when one cannot.
 
+use core::arch::asm;
+use core::fmt;
+
 use spin::mutex::SpinMutex;
 pub use stacklet::{
     Cause, Overflow, Settings, SettingsError, Site, Statistics, Usage, ensure, remaining, reserve,
@@ -7,6 +10,7 @@ pub use stacklet::{
 };
 
 use crate::records::system;
+use crate::records::task::Task;
 use crate::stacks::thread::Thread;
 use crate::traps::overflow;
 
@@ -33,6 +37,32 @@ pub fn set_defaults(settings: Settings) -> Result<(), SettingsError> {
 pub fn set_overflow_handler(handler: Option<fn(&Thread, &Overflow)>) {
     overflow::HANDLER.set(handler);
 }
+
+/// Fails once the caller's stack is deeper than `soft_budget` bytes, segments' overhead included.
+///
+/// An overflow runs no destructor. A recursive function that calls this can refuse its input and
+/// return instead, long before that. Keep `soft_budget` well under the thread's budget.
+#[inline]
+pub fn check_depth(soft_budget: usize) -> Result<(), TooDeep> {
+    let sp: usize;
+    // SAFETY: it only reads the register.
+    unsafe { asm!("mov {}, rsp", out(reg) sp, options(nomem, nostack, preserves_flags)) };
+    let (depth, _) = Task::running().tcb.stack.extent(sp);
+    (depth <= soft_budget).then_some(()).ok_or(TooDeep)
+}
+
+/// The error of [`check_depth`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TooDeep;
+
+impl fmt::Display for TooDeep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the stack is deeper than its soft budget")
+    }
+}
+
+impl core::error::Error for TooDeep {}
 
 /// Leaves functions without a split-stack check, like C's `no_split_stack`.
 ///

@@ -20,6 +20,7 @@ const CHUNK: usize = 4096;
 
 /// The device reads one item at a time, from its start. After boot that item is the input.
 static INPUT_LOCK: SpinMutex<()> = SpinMutex::new(());
+static INPUT_TAKEN: AtomicUsize = AtomicUsize::new(0);
 static INPUT_LEFT: AtomicUsize = AtomicUsize::new(0);
 
 fn select(key: u16) {
@@ -52,7 +53,7 @@ fn is_present() -> bool {
     read_array() == *b"QEMU"
 }
 
-/// Selects the file with this name and returns its size. For boot only.
+/// Selects the file with this name and returns its size. After boot, use [`read_file`].
 pub(crate) fn find(name: &str) -> Option<usize> {
     if !is_present() {
         return None;
@@ -80,9 +81,21 @@ pub(crate) fn cpu_count() -> usize {
     u16::from_le_bytes(read_array()).into()
 }
 
-/// Selects the input. No other item may be selected afterwards, or the input would start again.
+/// Selects the input, and returns to it from any other item.
 pub(crate) fn open_input() {
-    INPUT_LEFT.store(find(INPUT).unwrap_or(0), Relaxed);
+    let (size, taken) = (find(INPUT).unwrap_or(0), INPUT_TAKEN.load(Relaxed));
+    for _ in 0..taken {
+        read_array::<1>();
+    }
+    INPUT_LEFT.store(size - taken, Relaxed);
+}
+
+/// Fills `buffer` from the start of the file with this name, and returns the file's size.
+pub(crate) fn read_file(name: &str, buffer: &mut [u8]) -> Option<usize> {
+    let _device = INPUT_LOCK.lock();
+    let size = find(name).inspect(|_| read(buffer));
+    open_input();
+    size
 }
 
 pub(crate) fn input_left() -> usize {
@@ -93,6 +106,7 @@ pub(crate) fn read_input(buffer: &mut [u8]) -> usize {
     let _device = INPUT_LOCK.lock();
     let count = buffer.len().min(input_left()).min(CHUNK);
     read(&mut buffer[..count]);
+    INPUT_TAKEN.fetch_add(count, Relaxed);
     INPUT_LEFT.fetch_sub(count, Relaxed);
     count
 }

@@ -136,10 +136,8 @@ string_function strlen
     ret
 stacklet_end strlen
 
-// The precompiled `core` and `alloc` name the unwinder, and so does C with -fexceptions. Nothing
-// ever starts it.
-string_function _Unwind_Resume
+// The precompiled `core` and `alloc` name the unwinder, and so does C with -fexceptions. Only a
+// program with `std` has one. In any other, the linker script gives its names to this.
+string_function __stacklet_no_unwinder
     ud2
-stacklet_end _Unwind_Resume
-string_alias rust_eh_personality, _Unwind_Resume
-string_alias __gcc_personality_v0, _Unwind_Resume
+stacklet_end __stacklet_no_unwinder

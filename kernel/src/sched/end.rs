@@ -1,5 +1,7 @@
 //! The end of a thread, whether it returned or was abandoned.
 
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use super::wait::{self, Waits};
 use crate::machine::host::ABORTED;
 use crate::records::cpu;
@@ -13,10 +15,13 @@ use crate::upcalls::tools;
 /// Woken when only one thread is left.
 pub(crate) static LAST_THREAD: WaitQueue = WaitQueue::new();
 
+/// Set where threads may lend each other their frames. Then one that fails takes the program along.
+pub(crate) static NEVER_ABANDON: AtomicBool = AtomicBool::new(false);
+
 /// Ends this CPU's current thread, whose stack is no longer in use.
 pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
     let task = cpu::current().current.get().expect("a thread was running");
-    if failure.is_some() && task.is_main() {
+    if failure.is_some() && (task.is_main() || NEVER_ABANDON.load(Relaxed)) {
         wait::shut_down(ABORTED);
     }
     task.failure.set(failure);

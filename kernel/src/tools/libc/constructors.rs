@@ -1,6 +1,12 @@
 //! What C code expects to have happened before `main`.
 
-type Constructor = unsafe extern "C" fn();
+use alloc::vec::Vec;
+use core::ffi::{CStr, c_char, c_int};
+
+use crate::api::env;
+
+/// glibc passes it the arguments of `main`, and Rust's `std` takes its own from there.
+type Constructor = unsafe extern "C" fn(c_int, *const *const c_char, *const *const c_char);
 
 /// An `R_X86_64_IRELATIVE` relocation: a function whose address a resolver chooses at run time.
 #[repr(C)]
@@ -25,8 +31,16 @@ pub(crate) fn run() {
         for function in table(&raw const __rela_iplt_start, &raw const __rela_iplt_end) {
             function.slot.write((function.resolver)());
         }
-        for constructor in table(&raw const __init_array_start, &raw const __init_array_end) {
-            constructor();
+        let constructors = table(&raw const __init_array_start, &raw const __init_array_end);
+        if constructors.is_empty() {
+            return;
+        }
+        let arguments = env::raw_args().map(CStr::as_ptr).chain([core::ptr::null()]);
+        let arguments = arguments.collect::<Vec<_>>().leak();
+        let count = arguments.len() - 1;
+        for constructor in constructors {
+            // The null that ends the arguments also serves as an empty environment.
+            constructor(count as c_int, arguments.as_ptr(), &arguments[count]);
         }
     }
 }
