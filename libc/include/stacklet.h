@@ -19,6 +19,10 @@ static __inline__ __attribute__((__always_inline__)) size_t stacklet_remaining(v
  * Nothing within that room splits, which takes a hot loop off a boundary. */
 void *stacklet_ensure(size_t bytes, void *(*function)(void *), void *argument);
 
+/* Gives ENOMEM once the caller's stack is deeper than soft_budget, and 0 until then. A recursive
+ * function that calls it can refuse its input, and clean up, long before the thread overflows. */
+int stacklet_check_depth(size_t soft_budget);
+
 struct stacklet_usage {
     size_t depth;    /* Live frames and alloca blocks. */
     size_t segments; /* How many segments have live frames. */

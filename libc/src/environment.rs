@@ -1,4 +1,4 @@
-//! Environment variables. A program starts with none.
+//! Environment variables. A program starts with those that the command hands over.
 
 use crate::errno::{self, EINVAL, ENOMEM};
 use crate::lock::Lock;
@@ -19,6 +19,22 @@ pub static ENVIRON: AtomicPtr<Entry> = AtomicPtr::new(NONE.as_ptr());
 
 /// The list that we last put in `ENVIRON`.
 static OWNED: Lock<Vec<AtomicPtr<c_char>>> = Lock::new(Vec::new());
+
+/// Runs before any constructor of the program.
+#[used]
+#[unsafe(link_section = ".preinit_array")]
+static LOAD: extern "C" fn() = {
+    extern "C" fn load() {
+        let Some(file) = stacklet_kernel::for_libc::host_file("opt/stacklet/environment") else {
+            return;
+        };
+        let entries = file.leak().split_inclusive_mut(|&byte| byte == 0);
+        let entries = entries.map(|entry| entry.as_mut_ptr().cast());
+        let list: Vec<Entry> = entries.chain([ptr::null_mut()]).collect();
+        ENVIRON.store(list.leak().as_mut_ptr(), Relaxed);
+    }
+    load
+};
 
 unsafe fn entries() -> impl Iterator<Item = Entry> {
     let list = ENVIRON.load(Relaxed);

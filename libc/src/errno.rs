@@ -7,7 +7,7 @@ use core::ffi::{CStr, c_char, c_int};
 
 macro_rules! errors {
     ($($number:literal $($name:ident)? : $message:literal,)*) => {
-        $($(pub const $name: c_int = $number;)?)*
+        $($(#[allow(dead_code, reason = "some are only for `rust-std`")] pub const $name: c_int = $number;)?)*
 
         fn known_message(code: c_int) -> Option<&'static CStr> {
             match code {
@@ -38,7 +38,7 @@ errors! {
     16 EBUSY: c"Device or resource busy",
     17 EEXIST: c"File exists",
     18: c"Invalid cross-device link",
-    19: c"No such device",
+    19 ENODEV: c"No such device",
     20 ENOTDIR: c"Not a directory",
     21: c"Is a directory",
     22 EINVAL: c"Invalid argument",
@@ -49,7 +49,7 @@ errors! {
     27: c"File too large",
     28 ENOSPC: c"No space left on device",
     29 ESPIPE: c"Illegal seek",
-    30: c"Read-only file system",
+    30 EROFS: c"Read-only file system",
     31: c"Too many links",
     32: c"Broken pipe",
     33 EDOM: c"Numerical argument out of domain",
@@ -63,7 +63,7 @@ errors! {
     61: c"No data available",
     75 EOVERFLOW: c"Value too large for defined data type",
     84 EILSEQ: c"Invalid or incomplete multibyte or wide character",
-    95: c"Operation not supported",
+    95 ENOTSUP: c"Operation not supported",
     110 ETIMEDOUT: c"Connection timed out",
     125: c"Operation canceled",
     130 EOWNERDEAD: c"Owner died",

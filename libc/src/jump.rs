@@ -20,10 +20,10 @@ unsafe extern "C" {
 #[repr(C)]
 pub struct Place {
     /// rbx, rbp and r12 to r15.
-    kept: [usize; 6],
-    sp: usize,
-    pc: usize,
-    segment: usize,
+    pub kept: [usize; 6],
+    pub sp: usize,
+    pub pc: usize,
+    pub segment: usize,
 }
 
 /// Loads `rsp` from `$source`, then goes on at `r11` on the segment `r10`. The record tells the
@@ -81,9 +81,16 @@ switching! {
 switching! {
     pub fn longjmp(place: *const Place, result: c_int) -> !;
     // A result of 0 becomes 1.
-    "mov eax, esi",
-    "cmp eax, 1",
-    "adc eax, 0",
+    "cmp esi, 1",
+    "adc esi, 0",
+    "jmp {}";
+    sym __stacklet_libc_go_to
+}
+
+// Goes on at `place`, with these values in rax and rdx.
+switching! {
+    pub fn __stacklet_libc_go_to(place: *const Place, rax: usize, rdx: usize) -> !;
+    "mov rax, rsi",
     "mov rbx, [rdi + {kept}]",
     "mov rbp, [rdi + {kept} + 8]",
     "mov r12, [rdi + {kept} + 16]",

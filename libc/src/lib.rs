@@ -54,6 +54,8 @@ mod malloc;
 
 // What keeps state on the heap: variables, threads and files.
 mod environment;
+#[cfg(feature = "rust-std")]
+mod futex;
 mod pthread;
 mod stdio;
 
@@ -63,6 +65,7 @@ mod resource;
 mod scan;
 mod stack;
 mod stackmap;
+mod system_call;
 mod threads;
 
 // What prints, and the call of `main`.
@@ -71,5 +74,9 @@ mod fortify;
 mod getopt;
 mod start;
 mod ubsan;
+
+// What Rust's `std` needs besides.
+#[cfg(feature = "rust-std")]
+mod rust_std;
 
 pub use start::start;

@@ -57,7 +57,7 @@ pub fn finish() {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn atexit(function: unsafe extern "C" fn(*mut c_void)) -> c_int {
+pub extern "C" fn atexit(function: unsafe extern "C" fn(*mut c_void)) -> c_int {
     register(&AT_EXIT, Handler(function, 0))
 }
 

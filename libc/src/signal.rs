@@ -13,11 +13,11 @@ const SIGSTOP: c_int = 19;
 const SIGURG: c_int = 23;
 const SIGWINCH: c_int = 28;
 
-const DEFAULT: usize = 0;
+pub const DEFAULT: usize = 0;
 const IGNORE: usize = 1;
 const FAILURE: usize = usize::MAX;
 
-static HANDLERS: [AtomicUsize; 65] = [const { AtomicUsize::new(DEFAULT) }; _];
+pub static HANDLERS: [AtomicUsize; 65] = [const { AtomicUsize::new(DEFAULT) }; _];
 
 /// Runs the handler of a valid signal, and tells whether the program had set one.
 pub fn deliver(number: c_int) -> bool {

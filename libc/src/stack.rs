@@ -1,7 +1,7 @@
 //! The functions of `include/stacklet.h`, where they and their types are documented.
 
 use crate::bounded::to_c_string;
-use crate::errno::EINVAL;
+use crate::errno::{EINVAL, ENOMEM};
 use crate::pthread::{self, Routine, Thread, Word};
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::{AtomicPtr, Ordering::SeqCst};
@@ -64,6 +64,11 @@ extern "C" fn stacklet_get_statistics() -> Statistics {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn stacklet_ensure(bytes: usize, function: Routine, argument: Word) -> Word {
     stack::ensure(bytes, || function(argument))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn stacklet_check_depth(soft_budget: usize) -> c_int {
+    stack::check_depth(soft_budget).map_or(ENOMEM, |()| 0)
 }
 
 #[repr(C)]

@@ -12,7 +12,7 @@ use core::ptr;
 
 /// A key is its slot's index, plus `SLOTS` for each time that the slot was used before. So a new
 /// key never finds the values of a deleted one.
-type Key = c_uint;
+pub type Key = c_uint;
 const SLOTS: Key = 1024;
 const DESTRUCTOR_ROUNDS: usize = 4;
 
@@ -164,7 +164,7 @@ pub unsafe extern "C" fn pthread_setspecific(key: Key, value: Word) -> c_int {
         return ENOMEM;
     };
     let missing = (index(key) + 1).saturating_sub(values.len());
-    if values.try_reserve(missing).is_err() {
+    if values.try_reserve_exact(missing).is_err() {
         return ENOMEM;
     }
     values.resize(values.len() + missing, (0, 0));

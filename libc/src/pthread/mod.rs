@@ -158,6 +158,10 @@ impl Attributes {
         if settings.check_only {
             settings.first_segment = settings.first_segment.max(self.stack_size);
         }
+        // Rust's `std` asks for this much when the program has asked for nothing.
+        if cfg!(feature = "rust-std") && self.stack_size == 2 << 20 {
+            return settings;
+        }
         // The budget also pays for reserves, and for the unused ends of segments.
         settings.budget = settings.budget.max(self.stack_size.saturating_mul(2));
         settings
@@ -165,7 +169,7 @@ impl Attributes {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn pthread_attr_init(attributes: *mut Attributes) -> c_int {
+pub unsafe extern "C" fn pthread_attr_init(attributes: *mut Attributes) -> c_int {
     attributes.write(Attributes {
         stack_size: 0,
         detached: false,

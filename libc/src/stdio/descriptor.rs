@@ -83,7 +83,9 @@ pub fn open_descriptor(name: &[u8], flags: c_int) -> c_int {
 unsafe extern "C" fn open(name: *const c_char, flags: c_int) -> c_int {
     open_descriptor(bytes(name), flags)
 }
-aliases!(open64, __open_2, __open64_2 => open);
+aliases!(__open_2, __open64_2 => open);
+#[cfg(not(feature = "rust-std"))]
+aliases!(open64 => open);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn creat(name: *const c_char) -> c_int {
@@ -92,7 +94,7 @@ unsafe extern "C" fn creat(name: *const c_char) -> c_int {
 aliases!(creat64 => creat);
 
 #[unsafe(no_mangle)]
-extern "C" fn close(descriptor: c_int) -> c_int {
+pub extern "C" fn close(descriptor: c_int) -> c_int {
     errno::status(with_file(descriptor, |file| {
         forget(file);
         file.replace(Stream::CLOSED);

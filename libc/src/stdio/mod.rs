@@ -3,10 +3,10 @@
 //! Output is never held back between calls, so none is lost when a program aborts or hangs.
 //! Console output takes no lock here either: the kernel keeps each write in one piece.
 
-mod descriptor;
+pub mod descriptor;
 mod open;
 mod read;
-mod stream;
+pub mod stream;
 mod write;
 
 pub use descriptor::{read_descriptor, with_file};
@@ -34,11 +34,11 @@ pub struct File {
     flags: AtomicI32,
     /// The ends of glibc's buffers. Empty ones send inlined code to `__uflow` and `__overflow`.
     buffers: [usize; 6],
-    stream: Lock<Stream>,
+    pub stream: Lock<Stream>,
 }
 
 impl File {
-    const fn new(stream: Stream) -> Self {
+    pub const fn new(stream: Stream) -> Self {
         Self {
             flags: AtomicI32::new(Self::initial_flags(&stream)),
             buffers: [0; 6],

@@ -35,7 +35,7 @@ impl Time {
         }))
     }
 
-    fn interval(&self) -> Result<Duration, c_int> {
+    pub fn interval(&self) -> Result<Duration, c_int> {
         if self.seconds < 0 {
             Err(EINVAL)
         } else {

@@ -1,6 +1,7 @@
 #include "compare.h"
 #include <fcntl.h>
 #include <sys/random.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 static void standard_input(void) {
@@ -135,7 +136,10 @@ static void descriptors(void) {
     SHOW("%d", open("/dev/urandom", O_RDONLY));
     uint64_t words[2] = {0};
     SHOW("%zd", read(0, &words[0], 8));
-    SHOW("%zd", getrandom(&words[1], 8, 0));
+    SHOW("%zd", getrandom(&words[1], 4, 0));
+    SHOW("%ld", syscall(SYS_getrandom, &words[1], 8, 0));
+    SHOW("%ld", syscall(9999));
+    SHOW("%d", gettid() == getpid());
     SHOW("%d", words[0] && words[1] && words[0] != words[1]);
 }
 
