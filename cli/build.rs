@@ -22,6 +22,7 @@ const SOURCES: &[&str] = &[
     "linux",
     "qemu-tests",
     "runtime",
+    "stack",
 ];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

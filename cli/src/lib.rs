@@ -16,6 +16,7 @@ mod run;
 mod sdk;
 mod size;
 mod symbols;
+mod test;
 mod tools;
 mod trace;
 mod traps;
@@ -34,6 +35,7 @@ Examples:
   stacklet run main.c lib.a --cc clang -- a b    C, a library and arguments
   stacklet new my-package                        start a Cargo package
   stacklet run my-package --input data.json      a Cargo package, with standard input
+  stacklet test my-package --cpus 4 -- parse     its tests with `parse` in their names
   stacklet run main.c --stress --stats s.json    split at every call, and count
   stacklet run main.c --report stacks.html       see the stacks over time
   stacklet build main.c --boot uefi -o disk.img  a bootable disk
@@ -55,8 +57,10 @@ enum Command {
     /// Build a program and run it in QEMU
     #[command(after_help = EXAMPLES)]
     Run(Box<run::Args>),
+    /// Run a package's unit and integration tests on the kernel's threads
+    Test(Box<test::Args>),
     /// Build a program into an ELF image or a bootable disk
-    Build(build::Args),
+    Build(Box<build::Args>),
     /// Prove that no code in an image can run off its stack, and show the deepest chains
     Check(check::Args),
     /// Print the LLVM stack maps of an object or an image
@@ -96,12 +100,13 @@ pub fn main() -> ExitCode {
             return ExitCode::from(if error.use_stderr() { FAILED } else { 0 });
         }
     };
-    if !matches!(cli.command, Command::Run(_)) {
+    if !matches!(cli.command, Command::Run(_) | Command::Test(_)) {
         end_quietly_on_a_closed_pipe();
     }
     let result = match cli.command {
         Command::Run(args) => run::run(*args),
-        Command::Build(args) => build::run(args),
+        Command::Test(args) => test::run(*args),
+        Command::Build(args) => build::run(*args),
         Command::Check(args) => check::run(args),
         Command::Maps(args) => maps::run(args),
         Command::Cc(args) => cc::run(args),

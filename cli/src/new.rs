@@ -16,7 +16,15 @@ use crate::{build, output, sdk};
 /// The folder in a package that holds the copy.
 const COPY: &str = ".stacklet";
 /// The crates that a program may depend on, and the manifest that they inherit from.
-const COPIED: [&str; 6] = ["Cargo.toml", "boot", "include", "kernel", "libc", "runtime"];
+const COPIED: [&str; 7] = [
+    "Cargo.toml",
+    "boot",
+    "include",
+    "kernel",
+    "libc",
+    "runtime",
+    "stack",
+];
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -55,6 +55,7 @@ pub struct Guest {
     options: Vec<OsString>,
     arguments: Vec<OsString>,
     input: Option<Vec<u8>>,
+    variables: Vec<(OsString, OsString)>,
 }
 
 impl Guest {
@@ -64,6 +65,7 @@ impl Guest {
             options: Vec::new(),
             arguments: Vec::new(),
             input: None,
+            variables: Vec::new(),
         };
         guest.with(program)
     }
@@ -111,6 +113,12 @@ impl Guest {
         self
     }
 
+    /// An environment variable for the command.
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.variables.push((name.into(), value.as_ref().into()));
+        self
+    }
+
     /// Runs the program to its end, however that comes.
     pub fn run(&self) -> Outcome {
         let folder = tempfile::tempdir().expect("a temporary folder");
@@ -120,6 +128,7 @@ impl Guest {
         );
         let mut command = stacklet();
         command
+            .envs(self.variables.iter().cloned())
             .arg("run")
             .args(&self.options)
             .arg("--stats")

@@ -209,9 +209,6 @@ fn bad_files_are_named() {
 #[test]
 fn needing_std_is_explained() {
     let folder = Folder::new();
-    let plain = folder.write("plain.rs", "fn main() { println!(\"hi\"); }");
-    assert_refused(&mut run(&plain), &["`std`", "#![no_std]"]);
-
     let kernel = serde_json::to_string(&root().join("kernel")).unwrap();
     let package = |name| format!("[package]\nname = \"{name}\"\nedition = \"2024\"\n");
     folder.write("hosted/Cargo.toml", package("hosted"));

@@ -41,15 +41,18 @@ impl Inputs {
                 inputs.set_rust(Rust::Package(real))?;
                 continue;
             }
-            match file.extension().and_then(|extension| extension.to_str()) {
+            // To gcc, `.C` is C++.
+            let extension = file.extension().filter(|&extension| extension != "C");
+            let extension = extension.map(|it| it.to_string_lossy().to_lowercase());
+            match extension.as_deref() {
                 _ if real.ends_with("Cargo.toml") => {
                     inputs.set_rust(Rust::Package(real.with_file_name("")))?;
                 }
-                Some("rs" | "RS" | "Rs" | "rS") => {
-                    refuse_utf16(file)?;
+                Some("rs") => {
+                    read_text(file)?;
                     inputs.set_rust(Rust::File(real))?;
                 }
-                Some("c" | "s" | "S" | "ll") => {
+                Some("c" | "s" | "ll") => {
                     read_text(file)?;
                     inputs.sources.push(file.clone());
                 }
@@ -105,16 +108,6 @@ pub fn decode_utf16(bytes: &[u8]) -> Option<Result<String>> {
     let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
     let text = String::from_utf16(&units).ok().filter(|_| rest.is_empty());
     Some(text.context("it starts as UTF-16 but has half a character; save it as UTF-8"))
-}
-
-fn refuse_utf16(file: &Path) -> Result<()> {
-    read_text(file)?;
-    ensure!(
-        decode_utf16(&fs::read(file)?).is_none(),
-        "{} is in UTF-16, which compilers do not read; save it as UTF-8",
-        file.display()
-    );
-    Ok(())
 }
 
 fn read_image(file: &Path) -> Result<Vec<u8>> {

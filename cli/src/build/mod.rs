@@ -24,7 +24,7 @@ use crate::run::Cpu;
 use crate::{cache, output, sdk, tools};
 pub use image::{UNCHECKED_STACK, is_unchecked};
 use inputs::Inputs;
-pub use rust::crate_name;
+pub use rust::{crate_name, test_programs};
 
 /// What to build, and how.
 #[derive(clap::Args)]
@@ -58,6 +58,8 @@ pub struct Program {
     /// A linker script in place of Stacklet's, for a kernel of your own
     #[arg(long, value_name = "FILE")]
     linker_script: Option<PathBuf>,
+    #[command(flatten)]
+    pub package: rust::Selection,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -160,7 +162,12 @@ pub fn build(program: &Program, cpu: Cpu, scratch: &Path) -> Result<Vec<u8>> {
     objects.extend(inputs.prebuilt);
     let has_c = !objects.is_empty();
     objects.extend(flags.libraries(program.cc)?);
-    objects.extend(rust::build(&build, inputs.rust.as_ref(), has_c)?);
+    objects.extend(rust::build(
+        &build,
+        inputs.rust.as_ref(),
+        &program.package,
+        has_c,
+    )?);
     objects.extend(c::helper_routines());
 
     let options = LinkOptions {

@@ -1,93 +1,274 @@
-//! Builds the Rust in an image: the user's with the kernel, or for C alone the kernel with libc.
+//! Builds the Rust in an image.
+//!
+//! | The program | Its modules of bitcode |
+//! |---|---|
+//! | `no_std` | one: the program with the kernel, and with libc if there is C |
+//! | C alone | one: the kernel with libc, which all such programs share |
+//! | `std` | two: the program with `std`, and the shared kernel with libc |
+
+mod decoded;
+mod overrides;
+mod package;
+mod root;
+mod wrapper;
 
 use std::fs;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use stacklet_linker::Origin;
 
 use super::Build;
 use super::c::{Compiler, Flags};
-use super::cargo::{Workshop, write_if_changed};
-use super::inputs::Rust;
+use super::cargo::{Artifact, Job, Kind, Style, Workshop};
+use super::inputs::{Inputs, Rust};
 use super::progress::Progress;
 use super::prune;
 use super::swapped::Record;
+use crate::cache::{digest, own_version};
 use crate::{new, sdk};
+use decoded::Mirror;
+pub use package::Selection;
+use package::Workspace;
+use wrapper::Base;
+pub use wrapper::crate_name;
 
 const BITCODE_MAGIC: &[u8] = b"BC\xc0\xde";
 
-/// The root of a program of Rust and C. The user's file is then its library.
-const WITH_LIBC: &str = "#![no_std]\n#![no_main]\nextern crate stacklet_libc;\n";
+/// What `std` asks for of glibc and of gcc's unwinder. Our libc stands in for them all.
+const SYSTEM_LIBRARIES: [&str; 9] = [
+    "-lc",
+    "-ldl",
+    "-lgcc",
+    "-lgcc_eh",
+    "-lgcc_s",
+    "-lm",
+    "-lpthread",
+    "-lrt",
+    "-lutil",
+];
 
 /// Returns the objects and archives to link.
-pub(super) fn build(build: &Build<'_>, rust: Option<&Rust>, has_c: bool) -> Result<Vec<PathBuf>> {
-    let mut progress = Progress::new();
+pub(super) fn build(
+    build: &Build<'_>,
+    rust: Option<&Rust>,
+    selection: &Selection,
+    has_c: bool,
+) -> Result<Vec<PathBuf>> {
+    let libc = |base| {
+        let root = build.sdk.join("libc/host/src/main.rs");
+        Compiled::file(&build.sdk, &root, base, &Selection::default())?.objects(build, None)
+    };
+    let Some(rust) = rust else {
+        selection.refuse_without_package()?;
+        return libc(Base::Kernel);
+    };
+    let compiled = Compiled::program(&build.sdk, rust, selection, has_c)?;
+    let has_std = compiled.style != Style::Bare;
+    let test = selection.tests.as_ref().and_then(|it| it.chosen.as_ref());
+    let mut objects = compiled.objects(build, test)?;
+    if has_std {
+        objects.extend(libc(Base::ForStd)?);
+    }
+    Ok(objects)
+}
+
+/// Compiles all the tests of a package or a file, and lists their programs.
+pub fn test_programs(files: &[PathBuf], selection: &Selection) -> Result<Vec<Artifact>> {
+    let rust = Inputs::sort(files)?.rust;
+    let rust = rust.context("tests are in a Cargo package or a Rust file; name one")?;
+    let mut programs = Compiled::program(&sdk::root()?, &rust, selection, false)?.programs;
+    programs.retain(|program| program.is_test && program.kind != Kind::Macro);
+    programs.sort();
+    Ok(programs)
+}
+
+/// What cargo has built, in a workshop that is still ours.
+struct Compiled {
+    workshop: Workshop,
+    /// The user's file or folder, for messages.
+    name: PathBuf,
+    style: Style,
+    programs: Vec<Artifact>,
+}
+
+impl Compiled {
+    fn program(sdk: &Path, rust: &Rust, selection: &Selection, has_c: bool) -> Result<Self> {
+        let file = match rust {
+            Rust::Package(folder) => return Self::package(sdk, folder, selection),
+            Rust::File(file) => file,
+        };
+        selection.refuse_without_package()?;
+        let base = match root::is_bare(file)? {
+            true if selection.tests.is_some() => {
+                bail!(
+                    "{} has no `std`, which Rust's test harness needs",
+                    file.display()
+                )
+            }
+            true if has_c => Base::KernelAndLibc,
+            true => Base::Kernel,
+            false => Base::Std,
+        };
+        Self::file(sdk, file, base, selection)
+    }
+
+    /// Single files share one workshop, and so one build of the kernel.
+    fn file(sdk: &Path, file: &Path, base: Base, selection: &Selection) -> Result<Self> {
+        let workshop = enter(sdk)?;
+        let style = match &selection.tests {
+            Some(tests) => tests.style,
+            None if base == Base::Std => Style::Std,
+            None => Style::Bare,
+        };
+        let plan = |mirror: &mut Mirror| {
+            mirror.add(file)?;
+            let (name, manifest) = wrapper::wrap(sdk, &workshop, &mirror.path(file), base)?;
+            let job = Job {
+                manifest,
+                style,
+                is_test: selection.tests.is_some(),
+                arguments: Vec::new(),
+            };
+            Ok((job, Some(name)))
+        };
+        let programs = run_cargo(&workshop, Path::new("/"), selection, plan)?;
+        Ok(Self {
+            workshop,
+            name: file.into(),
+            style,
+            programs,
+        })
+    }
+
+    fn package(sdk: &Path, folder: &Path, selection: &Selection) -> Result<Self> {
+        // A member may take its dependencies from its workspace.
+        for folder in folder.ancestors() {
+            new::refresh(folder, sdk)?;
+        }
+        let workspace = Workspace::around(folder)?;
+        if !is_repeat(selection) {
+            overrides::report(folder);
+        }
+        // Cargo takes two packages of one name for the same, so workspaces never share a workshop.
+        let workshop = enter(&workspace.root().join("Cargo.toml"))?;
+        let job = workspace.job(selection)?;
+        let plan = |mirror: &mut Mirror| {
+            let manifest = mirror.path(&job.manifest);
+            Ok((
+                Job {
+                    manifest,
+                    ..job.clone()
+                },
+                None,
+            ))
+        };
+        let programs = run_cargo(&workshop, workspace.root(), selection, plan)?;
+        Ok(Self {
+            workshop,
+            name: folder.into(),
+            style: job.style,
+            programs,
+        })
+    }
+
+    /// The objects and archives of the `test`, or else of the one program.
+    fn objects(self, build: &Build<'_>, test: Option<&Artifact>) -> Result<Vec<PathBuf>> {
+        let program = test.or(self.programs.first());
+        let program = program.with_context(|| format!("{} is no program", self.name.display()))?;
+        let listed = fs::read_to_string(&program.file).with_context(|| damaged(&self.workshop))?;
+
+        // Take copies, so that another build may have the workshop while code is generated.
+        let (mut objects, mut modules, mut library_flags) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, line) in listed.lines().enumerate() {
+            if let Some(script) = line.strip_prefix("-T") {
+                overrides::note(&format!("the linker script {script} (see --linker-script)"));
+                continue;
+            } else if line.starts_with('-') {
+                if !SYSTEM_LIBRARIES.contains(&line) {
+                    library_flags.push(shlex::try_quote(line)?);
+                }
+                continue;
+            }
+            let input = Path::new(line);
+            let contents = fs::read(input).with_context(|| damaged(&self.workshop))?;
+            let file_name = input.file_name().unwrap_or_default().to_string_lossy();
+            let side = if self.style == Style::Bare {
+                "rust"
+            } else {
+                "std"
+            };
+            let copy = build.scratch.join(format!("{side}-{index}-{file_name}"));
+            if contents.starts_with(BITCODE_MAGIC) {
+                let cached = input.with_file_name(digest((&contents, build.checks, own_version())));
+                if fs::copy(&cached, &copy).is_err() {
+                    modules.push((contents, copy.clone(), cached));
+                }
+            } else {
+                fs::write(&copy, contents)?;
+            }
+            objects.push(copy);
+        }
+        drop(self.workshop);
+
+        let mut progress = Progress::new();
+        for (bitcode, object, cached) in modules {
+            progress.step("generating code");
+            build.compile_module(&bitcode, &self.name, Origin::Rust, &object)?;
+            // A newer build may have removed the folder. Then there is nothing to keep this for.
+            let _ = keep(&object, &cached);
+        }
+        objects.extend(Flags::parse(&library_flags)?.libraries(Compiler::Gcc)?);
+        Ok(objects)
+    }
+}
+
+/// Whether cargo has just built the same tests, so that all its remarks have been shown.
+fn is_repeat(selection: &Selection) -> bool {
+    selection
+        .tests
+        .as_ref()
+        .is_some_and(|it| it.chosen.is_some())
+}
+
+fn enter(owner: &Path) -> Result<Workshop> {
     let builds = sdk::cache()?.join("builds");
-    // Cargo takes two packages of one name for the same, so packages never share a workshop.
-    let folder = builds.join(match rust {
-        Some(Rust::Package(folder)) => digest(folder),
-        _ => digest(&build.sdk),
-    });
-    let workshop = Workshop::enter(folder, &mut progress)?;
+    let workshop = Workshop::enter(builds.join(digest(owner)), &mut Progress::new())?;
     prune::old_workshops(&builds);
     prune::full_workshop(&workshop.folder);
-    let (package, name) = match rust {
-        Some(Rust::Package(folder)) => {
-            new::refresh(folder, &build.sdk)?;
-            (folder.clone(), folder.clone())
-        }
-        Some(Rust::File(file)) => (wrap(build, &workshop, file, has_c)?, file.clone()),
-        None => {
-            let host = build.sdk.join("libc/host/src/main.rs");
-            (wrap(build, &workshop, &host, false)?, host)
-        }
-    };
-    let record = Record::of(&package, &workshop.folder);
-    // In the shared workshop, leave the kernel and the other programs as they are.
-    let own_packages = match package.strip_prefix(workshop.folder.join("packages")) {
-        Ok(id) => format!("program-{}", id.display()),
-        Err(_) => String::new(),
-    };
-    record
-        .forget_if_swapped(&own_packages)
-        .with_context(|| damaged(&workshop))?;
-    let listed = workshop.build(&package, &mut progress)?;
-    // The build is good without its record.
-    let _ = record.update(&listed);
+    Ok(workshop)
+}
 
-    // Take copies, so that another build may have the workshop while code is generated.
-    let (mut objects, mut modules, mut library_flags) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, line) in listed.lines().enumerate() {
-        if line.starts_with('-') {
-            library_flags.push(shlex::try_quote(line)?);
+/// Builds the job that `plan` makes, and again for each source that turns out to be in UTF-16. In a
+/// shared workshop, `plan` also names the one package that is this program's own.
+fn run_cargo(
+    workshop: &Workshop,
+    workspace: &Path,
+    selection: &Selection,
+    plan: impl Fn(&mut Mirror) -> Result<(Job, Option<String>)>,
+) -> Result<Vec<Artifact>> {
+    let mut mirror = Mirror::new(workshop.decoded());
+    loop {
+        let (job, own_package) = plan(&mut mirror)?;
+        let record = Record::of(&job, &workshop.folder);
+        if record.has_swapped_source() {
+            let cleaned = workshop.clean(&job, own_package.as_deref());
+            cleaned.context("cannot clear away the build of a source that has been replaced")?;
+        }
+        let log = workshop.build(&job, &mut Progress::new())?;
+        if let Some(source) = &log.undecoded
+            && mirror.add(&workspace.join(source))?
+        {
             continue;
         }
-        let input = Path::new(line);
-        let contents = fs::read(input).with_context(|| damaged(&workshop))?;
-        let file_name = input.file_name().unwrap_or_default().to_string_lossy();
-        let copy = build.scratch.join(format!("rust-{index}-{file_name}"));
-        if contents.starts_with(BITCODE_MAGIC) {
-            let cached = input.with_file_name(digest((&contents, build.checks, own_version())));
-            if fs::copy(&cached, &copy).is_err() {
-                modules.push((contents, copy.clone(), cached));
-            }
-        } else {
-            fs::write(&copy, contents)?;
+        if !is_repeat(selection) {
+            eprint!("{}", log.diagnostics);
         }
-        objects.push(copy);
+        let programs = log.programs()?;
+        // The build is good without its record.
+        let _ = record.update(&programs);
+        return Ok(programs);
     }
-    drop(workshop);
-
-    for (bitcode, object, cached) in modules {
-        progress.step("generating code");
-        build.compile_module(&bitcode, &name, Origin::Rust, &object)?;
-        // A newer build may have removed the folder. Then there is nothing to keep this for.
-        let _ = keep(&object, &cached);
-    }
-    objects.extend(Flags::parse(&library_flags)?.libraries(Compiler::Gcc)?);
-    Ok(objects)
 }
 
 fn damaged(workshop: &Workshop) -> String {
@@ -100,85 +281,4 @@ fn keep(object: &Path, cached: &Path) -> Result<()> {
     fs::copy(object, &draft)?;
     draft.persist(cached)?;
     Ok(())
-}
-
-/// Makes a package around a single file, and returns its folder.
-fn wrap(build: &Build<'_>, workshop: &Workshop, file: &Path, has_c: bool) -> Result<PathBuf> {
-    let id = digest((file, has_c));
-    let package = workshop.folder.join("packages").join(&id);
-    fs::create_dir_all(&package)?;
-
-    let name = crate_name(file);
-    let (file, kernel, libc) = (
-        quote(file)?,
-        quote(&build.sdk.join("kernel"))?,
-        quote(&build.sdk.join("libc"))?,
-    );
-    let targets = if has_c {
-        write_if_changed(
-            &package.join("main.rs"),
-            &format!("{WITH_LIBC}extern crate {name};\n"),
-        )?;
-        format!(
-            "[lib]\nname = \"{name}\"\npath = {file}\n[[bin]]\nname = \"{name}_with_c\"\npath = \"main.rs\""
-        )
-    } else {
-        format!("[[bin]]\nname = \"{name}\"\npath = {file}")
-    };
-    let manifest = format!(
-        "[package]\nname = \"program-{id}\"\nedition = \"2024\"\n{targets}\n\
-         [dependencies]\nstacklet-kernel.path = {kernel}\nstacklet-libc.path = {libc}\n[workspace]\n"
-    );
-    write_if_changed(&package.join("Cargo.toml"), &manifest)?;
-    // Start from the versions that the kernel was tested with.
-    if !package.join("Cargo.lock").exists() {
-        fs::write(
-            package.join("Cargo.lock"),
-            fs::read(build.sdk.join("Cargo.lock"))?,
-        )?;
-    }
-    Ok(package)
-}
-
-/// The file's stem, as far as that can be a crate's name. It starts every symbol in a backtrace.
-pub fn crate_name(file: &Path) -> String {
-    const TAKEN: &str = "alloc as async await box break build const continue core crate deps do dyn else enum \
-        examples extern false final fn for gen if impl in incremental let loop macro match mod move mut pub \
-        ref return self stacklet static std struct super test trait true try type unsafe use where while yield";
-    let stem = file.file_stem().unwrap_or_default().to_string_lossy();
-    let name = stem
-        .to_lowercase()
-        .replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-    let is_usable = name.starts_with(|c: char| c.is_ascii_alphabetic())
-        && !TAKEN.split(' ').any(|taken| taken == name)
-        && !name.starts_with("stacklet_");
-    if is_usable {
-        name
-    } else {
-        format!("program_{}", name.trim_matches('_'))
-    }
-}
-
-/// A path as a TOML string. JSON's escapes are TOML's too.
-fn quote(path: &Path) -> Result<String> {
-    let text = path
-        .to_str()
-        .with_context(|| format!("cargo needs UTF-8 paths; rename {}", path.display()))?;
-    Ok(serde_json::to_string(text)?)
-}
-
-/// Changes when the command does, and so the code that it would generate.
-fn own_version() -> Option<std::time::SystemTime> {
-    std::env::current_exe()
-        .ok()?
-        .metadata()
-        .ok()?
-        .modified()
-        .ok()
-}
-
-pub(super) fn digest(value: impl Hash) -> String {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    format!("{:016x}", hasher.finish())
 }

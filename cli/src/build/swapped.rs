@@ -7,58 +7,52 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::rust::digest;
+use super::cargo::{Artifact, Job};
+use crate::cache::digest;
 
-/// The digests of one package's sources at its last build.
+/// The digests of the sources that one package's builds have read.
 pub struct Record {
     file: PathBuf,
-    /// Where cargo puts the programs and its fingerprints.
-    outputs: PathBuf,
+    sources: BTreeMap<PathBuf, String>,
 }
 
 impl Record {
-    pub fn of(package: &Path, workshop: &Path) -> Self {
-        let outputs = workshop.join("target/x86_64-unknown-linux-gnu/stacklet");
-        let file = outputs.join(digest(package)).with_extension("json");
-        Self { file, outputs }
+    pub fn of(job: &Job, workshop: &Path) -> Self {
+        let name = digest((&job.manifest, job.style as u8));
+        let file = workshop.join("target/stacklet-sources").join(name);
+        let text = fs::read(&file).unwrap_or_default();
+        let sources = serde_json::from_slice(&text).unwrap_or_default();
+        Self { file, sources }
     }
 
-    /// If a source has changed unknown to cargo, has it rebuild the packages named `prefix*`.
-    pub fn forget_if_swapped(&self, prefix: &str) -> io::Result<()> {
-        if self.has_swapped_source() == Some(true) {
-            for entry in self.outputs.join(".fingerprint").read_dir()?.flatten() {
-                if entry.file_name().to_string_lossy().starts_with(prefix) {
-                    fs::remove_dir_all(entry.path())?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn has_swapped_source(&self) -> Option<bool> {
+    /// Whether a source has changed unknown to cargo.
+    pub fn has_swapped_source(&self) -> bool {
         let modified = |path: &Path| path.metadata().and_then(|it| it.modified()).ok();
-        let built = modified(&self.file)?;
-        let sources: BTreeMap<PathBuf, String> =
-            serde_json::from_slice(&fs::read(&self.file).ok()?).ok()?;
-        let is_swapped = |(path, old): (&PathBuf, &String)| {
-            modified(path).is_some_and(|time| time < built) && contents_digest(path) != *old
-        };
-        Some(sources.iter().any(is_swapped))
+        let built = modified(&self.file);
+        self.sources.iter().any(|(path, old)| {
+            modified(path).is_some_and(|time| Some(time) < built) && contents_digest(path) != *old
+        })
     }
 
-    /// Notes the sources of the `program` just built, which cargo lists in a `.d` file beside it.
-    pub fn update(&self, program: &str) -> io::Result<()> {
-        let is_its_list = |list: &PathBuf| {
-            list.extension().is_some_and(|it| it == "d")
-                && fs::read(list.with_extension("")).is_ok_and(|it| it == program.as_bytes())
-        };
-        let mut files = self.outputs.read_dir()?.flatten().map(|entry| entry.path());
-        let list = fs::read_to_string(files.find(is_its_list).ok_or(io::ErrorKind::NotFound)?)?;
-        let sources: BTreeMap<String, String> = prerequisites(&list)
-            .into_iter()
-            .map(|path| (path.clone(), contents_digest(Path::new(&path))))
-            .collect();
-        fs::write(&self.file, serde_json::to_vec(&sources)?)
+    /// Notes the sources of the `programs` just built. Those of the package's other programs stay.
+    pub fn update(self, programs: &[Artifact]) -> io::Result<()> {
+        let mut sources: Vec<PathBuf> = self.sources.into_keys().collect();
+        for program in programs {
+            match program.is_test {
+                // Cargo makes no list for a test.
+                true => find_sources(&program.manifest.with_file_name(""), &mut sources),
+                false => sources.extend(prerequisites(&program.file.with_extension("d"))?),
+            }
+            sources.push(program.source.clone());
+        }
+        sources.sort();
+        sources.dedup();
+        let digests = sources.iter().map(|path| (path, contents_digest(path)));
+        fs::create_dir_all(self.file.with_file_name(""))?;
+        fs::write(
+            &self.file,
+            serde_json::to_vec(&digests.collect::<BTreeMap<_, _>>())?,
+        )
     }
 }
 
@@ -66,11 +60,25 @@ fn contents_digest(path: &Path) -> String {
     digest(fs::read(path).ok())
 }
 
-/// The files after the target of a make rule, in which `\ ` is a space within a name.
-fn prerequisites(rule: &str) -> Vec<String> {
-    let rule = rule.trim_end().replace("\\ ", "\0");
-    rule.split(' ')
-        .skip(1)
-        .map(|it| it.replace('\0', " "))
-        .collect()
+/// Adds the Rust files under `folder`.
+fn find_sources(folder: &Path, sources: &mut Vec<PathBuf>) {
+    for entry in folder.read_dir().into_iter().flatten().flatten() {
+        let (path, name) = (entry.path(), entry.file_name());
+        if path.extension().is_some_and(|it| it == "rs") {
+            sources.push(path);
+        } else if name != "target"
+            && name != ".git"
+            && entry.file_type().is_ok_and(|it| it.is_dir())
+        {
+            find_sources(&path, sources);
+        }
+    }
+}
+
+/// The sources in a "dep-info" file, which cargo's manual promises beside each program. It is a make
+/// rule, in which `\ ` is a space within a name.
+fn prerequisites(list: &Path) -> io::Result<Vec<PathBuf>> {
+    let rule = fs::read_to_string(list)?.trim_end().replace("\\ ", "\0");
+    let names = rule.split(' ').skip(1);
+    Ok(names.map(|it| it.replace('\0', " ").into()).collect())
 }

@@ -1,6 +1,7 @@
 //! `stacklet run`: builds a program, boots it, and reports how it ended.
 
 mod cpu;
+mod environment;
 mod guest;
 mod qemu;
 mod serial;
@@ -32,6 +33,8 @@ pub struct Args {
     /// The program's standard input, byte for byte; - for our own
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
+    #[command(flatten)]
+    environment: environment::Options,
     #[command(flatten)]
     machine: Machine,
     /// Stop the program after this long, not counting the build [default: never]
@@ -114,6 +117,8 @@ pub fn run_program(args: &Args) -> Result<u8> {
         &input.unwrap_or_default(),
     )?;
 
+    args.environment
+        .hand_over(&mut qemu, scratch.path(), &image)?;
     let session = args.gdb.then(|| gdb::Session::start(&image, &mut qemu));
     let _session = session.transpose()?;
 
