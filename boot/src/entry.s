@@ -2,8 +2,63 @@
 
 .set .Lboot_stack_bytes, 65536
 .set .Lboot_reserve, 1024
-.set .Lpresent_writable, 0x3
-.set .Lhuge_page, 0x80
+.set .Lpresent_writable, {present_writable}
+.set .Lhuge_page, {huge_page}
+.set .Lserial_port, 0x3f8
+.set .Lqemu_exit_port, 0xf4
+
+// Jumps to `lacking` unless CPUID's `leaf` has `bit` set in `register`. Clobbers eax to edx.
+.macro stacklet_require leaf, register, bit, lacking
+    // Asked for a leaf beyond its last, an Intel CPU answers with the bits of another.
+    mov eax, \leaf & 0x80000000
+    cpuid
+    cmp eax, \leaf
+    jb \lacking
+    mov eax, \leaf
+    xor ecx, ecx
+    cpuid
+    bt \register, \bit
+    jnc \lacking
+.endm
+
+.macro stacklet_serial_set offset, value
+    mov dx, .Lserial_port + \offset
+    mov al, \value
+    out dx, al
+.endm
+
+// Prints the C string at esi or rsi, and halts. It needs no stack, and assembles in either mode.
+.macro stacklet_print_and_halt
+    stacklet_serial_set 3, 0x80                     // the next two set the divisor:
+    stacklet_serial_set 0, 1                        // 115,200 baud
+    stacklet_serial_set 1, 0
+    stacklet_serial_set 3, 0x03                     // 8 bits, no parity
+.Lnext_byte\@:
+    mov dx, .Lserial_port + 5
+    in al, dx
+    test al, 1 << 6                                 // has the last byte left?
+    jz .Lnext_byte\@
+    lodsb
+    test al, al
+    jz .Lhalt\@
+    mov dx, .Lserial_port
+    out dx, al
+    jmp .Lnext_byte\@
+.Lhalt\@:
+    out .Lqemu_exit_port, al                        // or `stacklet run` would wait for ever
+    cli
+    hlt
+    jmp .Lhalt\@
+.endm
+
+.pushsection .rodata.stacklet.refusals, "a", @progbits
+.irp feature, SSE2, XSAVE, FSGSBASE
+.Lno_\feature\()_line:
+    .asciz "stacklet: this CPU lacks \feature; give QEMU -cpu max\n"
+.endr
+.Lno_long_mode_line:
+    .asciz "stacklet: this CPU lacks 64-bit mode; run qemu-system-x86_64 with -cpu max\n"
+.popsection
 
 // The bootloader jumps here in long mode, with a BootInfo in rdi.
 stacklet_function __stacklet_loader_entry
@@ -28,8 +83,13 @@ stacklet_function __stacklet_direct_entry
     ud2
 stacklet_end __stacklet_direct_entry
 
-// Gives the boot stack a TCB, so that checks work. Keeps rdi.
+// Checks the CPU, and gives the boot stack a TCB so that checked code can run. Keeps rdi.
 stacklet_function __stacklet_boot_prepare
+    cld                                             // no loader promises it, and memcpy needs it
+    // There is no IDT yet, so turning on a missing feature would reset the machine without a word.
+    stacklet_require 1, edx, 26, .Lno_SSE2
+    stacklet_require 1, ecx, 26, .Lno_XSAVE
+    stacklet_require 7, ebx, 0, .Lno_FSGSBASE
     call __stacklet_enable_cpu_features
     lea rax, [rip + .Lboot_tcb]
     mov [rax], rax
@@ -37,7 +97,18 @@ stacklet_function __stacklet_boot_prepare
     mov [rax + {tcb_limit}], rcx
     wrfsbase rax
     ret
+.irp feature, SSE2, XSAVE, FSGSBASE
+.Lno_\feature:
+    lea rdi, [rip + .Lno_\feature\()_line]
+    jmp __stacklet_boot_refuse
+.endr
 stacklet_end __stacklet_boot_prepare
+
+// Prints the C string in rdi, and halts.
+stacklet_function __stacklet_boot_refuse
+    mov rsi, rdi
+    stacklet_print_and_halt
+stacklet_end __stacklet_boot_refuse
 
 // Turns on what compiled code takes for granted. Clobbers rax, rcx, rdx and rsi.
 stacklet_function __stacklet_enable_cpu_features
@@ -75,6 +146,8 @@ stacklet_end __stacklet_enable_cpu_features
 .code32
 .Lpvh_entry:
     mov edi, ebx
+    cld
+    stacklet_require 0x80000001, edx, 29, .Lno_long_mode
     lgdt [.Lboot_gdt_pointer - {virtual_base}]
     mov eax, cr4
     or eax, 1 << 5                                  // PAE
@@ -91,6 +164,9 @@ stacklet_end __stacklet_enable_cpu_features
     .byte 0xea                                      // far jump
     .long .Llong_mode - {virtual_base}
     .short 8
+.Lno_long_mode:
+    mov esi, offset .Lno_long_mode_line - {virtual_base}
+    stacklet_print_and_halt
 .code64
 .Llong_mode:
     movabs rax, offset __stacklet_direct_entry
@@ -104,23 +180,35 @@ stacklet_end __stacklet_enable_cpu_features
     .long .Lboot_gdt - {virtual_base}
 .popsection
 
-// The first 512 GiB at address 0 and at the physical memory offset, and the first GiB under the
-// image's addresses.
+// The first 512 GiB at address 0 and at the physical memory offset, and the first 2 GiB under the
+// image's addresses: no larger image links. The first 4 GiB are in 2 MiB pages, which every CPU
+// has. The rest are in 1 GiB pages, which pvh.rs replaces before use if this CPU lacks them.
 .pushsection .data.stacklet.boot_tables, "aw", @progbits
     .p2align 12
 .Lboot_pml4:
-    .quad .Lphysical_memory - {virtual_base} + .Lpresent_writable
+    .quad __stacklet_boot_gibibytes - {virtual_base} + .Lpresent_writable
     .zero 255 * 8
-    .quad .Lphysical_memory - {virtual_base} + .Lpresent_writable
+    .quad __stacklet_boot_gibibytes - {virtual_base} + .Lpresent_writable
     .zero 254 * 8
     .quad .Limage_memory - {virtual_base} + .Lpresent_writable
-.Lphysical_memory:
+.globl __stacklet_boot_gibibytes
+__stacklet_boot_gibibytes:
     .rept 512
-        .quad (\+ << 30) + .Lhuge_page + .Lpresent_writable
+        .if \+ < {low_gibibytes}
+            .quad .Llow_memory + (\+ << 12) - {virtual_base} + .Lpresent_writable
+        .else
+            .quad (\+ << 30) + .Lhuge_page + .Lpresent_writable
+        .endif
     .endr
 .Limage_memory:
     .zero 510 * 8
-    .quad .Lhuge_page + .Lpresent_writable, 0
+    .rept 2
+        .quad .Llow_memory + (\+ << 12) - {virtual_base} + .Lpresent_writable
+    .endr
+.Llow_memory:
+    .rept {low_gibibytes} * 512
+        .quad (\+ << 21) + .Lhuge_page + .Lpresent_writable
+    .endr
 .popsection
 
 .pushsection .bss.stacklet.boot_stack, "aw", @nobits

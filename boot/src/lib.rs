@@ -4,6 +4,8 @@
 //! long mode from a BIOS or UEFI disk. Both end at the kernel's `bootloader_api::entry_point!`, with
 //! a `BootInfo`, with SSE, XSAVE and FSGSBASE on, and on a 64 KiB stack whose TCB lets checked code
 //! run. That stack cannot grow.
+//!
+//! On a CPU that lacks one of those features, the entry names it on the serial port and halts.
 
 #![no_std]
 
@@ -32,5 +34,8 @@ core::arch::global_asm!(
     virtual_base = const VIRTUAL_BASE,
     tcb_bytes = const size_of::<Tcb>(),
     tcb_limit = const <Tcb>::LIMIT_OFFSET,
+    low_gibibytes = const pvh::LOW_GIBIBYTES,
+    present_writable = const pvh::PRESENT_WRITABLE,
+    huge_page = const pvh::HUGE_PAGE,
     boot_info = sym pvh::boot_info,
 );

@@ -11,8 +11,9 @@ use stacklet::{Settings, SettingsError};
 
 use crate::api::thread::Builder;
 use crate::api::{process, stack};
+use crate::machine::firmware::Firmware;
 use crate::machine::tables::{self, Idt};
-use crate::machine::{MAX_CPUS, apic, clock, console, fw_cfg, host, options, smp};
+use crate::machine::{self, apic, clock, console, fw_cfg, host, options, smp};
 use crate::memory::regions::PageTables;
 use crate::records::cpu::{self, Cpu, CpuTask};
 use crate::records::system;
@@ -24,6 +25,11 @@ bootloader_api::entry_point!(start, config = &stacklet_boot::CONFIG);
 
 /// Room for frames on each of a CPU's three stacks.
 const STACK_BYTES: usize = 32 << 10;
+
+/// The default for threads. `stacklet build --no-checks` overwrites it in the image: those stacks
+/// cannot grow, and a disk boots with no options that could say so.
+#[unsafe(export_name = "__stacklet_first_segment")]
+static FIRST_SEGMENT: usize = Settings::DEFAULT.first_segment;
 
 static IDT: AtomicPtr<Idt> = AtomicPtr::new(core::ptr::null_mut());
 /// The CPU that is on its way up, or null.
@@ -39,12 +45,15 @@ fn start(boot_info: &'static mut BootInfo) -> ! {
     cpu.enter();
     cpu.serve_from_here();
     console::init();
+    machine::check_cpu();
+    // SAFETY: the address is the loader's, and its page tables are in force until the next line.
+    let firmware = unsafe { Firmware::read(boot_info.rsdp_addr.into_option()) };
     memory::init(&boot_info.memory_regions);
-    let cpu_count = fw_cfg::cpu_count().clamp(1, MAX_CPUS);
     load_options();
-    clock::init();
+    apic::find(&mut PageTables);
+    clock::init(&firmware, &mut PageTables);
     sched::preempt::init();
-    for cpu in (0..cpu_count).map(cpu::get) {
+    for cpu in (0..firmware.cpus().len()).map(cpu::get) {
         allocate(&cpu.handler, Kind::Handler);
         allocate(&cpu.fault, Kind::System);
         // This CPU goes on using the boot stack until the end.
@@ -55,7 +64,7 @@ fn start(boot_info: &'static mut BootInfo) -> ! {
 
     IDT.store(Box::leak(Box::new(traps::interrupt::table())), SeqCst);
     join_in(cpu);
-    smp::with_trampoline(&mut PageTables, || (1..cpu_count).for_each(start_cpu));
+    smp::prepare(&firmware, &mut PageTables).for_each(start_cpu);
 
     if let Err(error) = Builder::new().name("main").spawn(run_program) {
         host::refuse(format_args!("cannot start the main thread: {error}"));
@@ -80,6 +89,8 @@ fn load_options() {
 
 fn apply_stack_options() -> Result<(), SettingsError> {
     let mut settings = Settings::DEFAULT;
+    // SAFETY: it is a static. A plain read would be folded into the value that the compiler saw.
+    settings.first_segment = unsafe { (&raw const FIRST_SEGMENT).read_volatile() };
     for (name, setting) in [
         ("first-segment", &mut settings.first_segment),
         ("min-segment", &mut settings.min_segment),
@@ -116,14 +127,17 @@ fn join_in(cpu: &'static Cpu) {
     let idt = unsafe { &*IDT.load(SeqCst) };
     let stacks = [&cpu.registers, &cpu.fault_registers];
     tables::load(Box::leak(Box::default()), idt, stacks);
-    apic::init();
+    apic::init(cpu.index());
     sched::timer::start_period();
 }
 
-/// Starts one more CPU, and waits until it has joined in.
-fn start_cpu(index: usize) {
-    STARTING.store(core::ptr::from_ref(cpu::get(index)).cast_mut(), SeqCst);
-    apic::start_cpu(index, smp::TRAMPOLINE);
+/// Starts one more CPU under the next free number, and waits until it has joined in.
+fn start_cpu(apic_id: u32) {
+    let cpu = cpu::get(cpu::all().len());
+    STARTING.store(core::ptr::from_ref(cpu).cast_mut(), SeqCst);
+    if !smp::start(apic_id) {
+        return;
+    }
     while !STARTING.load(SeqCst).is_null() {
         core::hint::spin_loop();
     }
@@ -156,6 +170,7 @@ pub(crate) unsafe extern "C" fn cpu_entry() -> ! {
 extern "C" fn cpu_main(cpu: &'static Cpu) -> ! {
     cpu.enter();
     join_in(cpu);
+    smp::leave_trampoline();
     cpu::count_in();
     STARTING.store(core::ptr::null_mut(), SeqCst);
     system::leave(sched::next)

@@ -9,7 +9,7 @@ use core::fmt::{self, Write};
 use spin::mutex::SpinMutex;
 use uart_16550::backend::PioBackend;
 use uart_16550::spec::registers::LSR;
-use uart_16550::{Config, Uart16550};
+use uart_16550::{BaudRate, Config, Uart16550};
 
 use super::fw_cfg;
 
@@ -39,7 +39,12 @@ pub(crate) fn init() {
     let Ok(mut uart) = (unsafe { Uart16550::new_port(COM1) }) else {
         return;
     };
-    if uart.init(Config::default()).is_err() {
+    // At the default of 9,600 baud, one line would keep interrupts off for 80 ms. QEMU ignores it.
+    let config = Config {
+        baud_rate: BaudRate::Baud115200,
+        ..Config::default()
+    };
+    if uart.init(config).is_err() {
         return;
     }
     let channel = fw_cfg::find(fw_cfg::OPTIONS).map(|_| Channel::Output);

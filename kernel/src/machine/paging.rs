@@ -1,7 +1,7 @@
 //! The one address space.
 //!
 //! It replaces the loader's, so that rights are the same however the kernel was booted: the image
-//! with read-only text, usable RAM at [`PHYSICAL_MEMORY`], two devices, and nothing else.
+//! with read-only text, usable RAM at [`PHYSICAL_MEMORY`], a few single pages, and nothing else.
 
 use core::fmt::Debug;
 use core::ops::Range;
@@ -15,7 +15,7 @@ use x86_64::structures::paging::{
 };
 use x86_64::{PhysAddr, VirtAddr};
 
-use super::{apic, clock, host};
+use super::host;
 
 const PAGE: u64 = Size4KiB::SIZE;
 const HUGE_PAGE: u64 = Size2MiB::SIZE;
@@ -127,11 +127,6 @@ pub(crate) fn init(memory_map: &[MemoryRegion], tables: &mut impl Tables) {
         }
     }
 
-    for device in [apic::ADDRESS, clock::HPET_ADDRESS] {
-        let flags = DATA | Flags::NO_CACHE;
-        map::<Size4KiB>(&mut space, tables, PHYSICAL_MEMORY + device, device, flags);
-    }
-
     // SAFETY: the image, with the boot stack in it, and the heap stay where they are.
     unsafe {
         Efer::update(|flags| flags.insert(EferFlags::NO_EXECUTE_ENABLE));
@@ -139,14 +134,27 @@ pub(crate) fn init(memory_map: &[MemoryRegion], tables: &mut impl Tables) {
     }
 }
 
-/// Maps one page of low memory at its own address while `f` runs. For boot only.
-pub(crate) fn with_low_page(address: u64, tables: &mut impl Tables, f: impl FnOnce(*mut u8)) {
+/// Maps a page that is not the heap's at [`PHYSICAL_MEMORY`]. For boot only.
+pub(super) fn map_page(physical: u64, flags: Flags, tables: &mut impl Tables) -> *mut u8 {
     // SAFETY: only the boot CPU changes the tables.
     let mut space = unsafe { address_space(Cr3::read().0) };
-    map::<Size4KiB>(&mut space, tables, address, address, Flags::WRITABLE);
-    f(address as *mut u8);
-    let page = Page::<Size4KiB>::containing_address(VirtAddr::new(address));
-    if let Ok((_, flush)) = space.unmap(page) {
-        flush.flush();
-    }
+    let address = PHYSICAL_MEMORY + physical;
+    map::<Size4KiB>(&mut space, tables, address, physical, DATA | flags);
+    address as *mut u8
+}
+
+/// The same for a device's registers.
+pub(super) fn map_device(physical: u64, tables: &mut impl Tables) -> *mut u8 {
+    map_page(physical, Flags::NO_CACHE, tables)
+}
+
+/// Makes the free page at `root` the top-level table of a second address space: the kernel's, and
+/// the page at `code` under its own address. For boot only.
+pub(super) fn copy_with_low_page(root: u64, code: u64, tables: &mut impl Tables) {
+    map_page(root, Flags::empty(), tables);
+    let root = PhysFrame::containing_address(PhysAddr::new(root));
+    // SAFETY: the two roots differ, and this is the only CPU so far.
+    let (kernel, mut copy) = unsafe { (address_space(Cr3::read().0), address_space(root)) };
+    copy.level_4_table_mut().clone_from(kernel.level_4_table());
+    map::<Size4KiB>(&mut copy, tables, code, code, Flags::WRITABLE);
 }

@@ -128,7 +128,7 @@ impl Cpu {
         }
     }
 
-    /// The CPU's number, which is also its APIC id.
+    /// The CPU's number. CPUs are numbered from 0, in the order that they start.
     pub fn index(&self) -> usize {
         (self as *const Cpu as usize - CPUS.as_ptr() as usize) / size_of::<Cpu>()
     }
