@@ -11,11 +11,13 @@ const ROUNDING: u32 = 0xc00;
 /// How much further left SSE keeps its masks, and its rounding mode.
 const SSE_MASKS: u32 = 7;
 const SSE_ROUNDING: u32 = 3;
+/// Round to nearest, with every exception masked.
+const DEFAULT_MXCSR: u32 = 0x1f80;
 
 /// `fenv_t`: what `fnstenv` stores, and then SSE's register.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
-struct Environment {
+pub struct Environment {
     control: u32,
     status: u32,
     rest: [u32; 5],
@@ -23,7 +25,7 @@ struct Environment {
 }
 
 impl Environment {
-    fn current() -> Self {
+    pub fn current() -> Self {
         let mut it = Self::default();
         // SAFETY: both write within `it`. `fnstenv` masks all exceptions, and `fldcw` undoes that.
         unsafe {
@@ -89,12 +91,21 @@ impl Rounding {
     }
 }
 
-#[unsafe(no_mangle)]
-extern "C" fn fegetround() -> c_int {
+fn mxcsr() -> u32 {
     let mut mxcsr = 0u32;
     // SAFETY: it writes those four bytes.
     unsafe { asm!("stmxcsr [{}]", in(reg) &raw mut mxcsr, options(nostack, preserves_flags)) };
-    (mxcsr >> SSE_ROUNDING & ROUNDING) as c_int
+    mxcsr
+}
+
+pub fn has_default_modes() -> bool {
+    // The six lowest bits are flags.
+    mxcsr() & !0x3f == DEFAULT_MXCSR
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn fegetround() -> c_int {
+    (mxcsr() >> SSE_ROUNDING & ROUNDING) as c_int
 }
 
 #[unsafe(no_mangle)]
@@ -153,10 +164,10 @@ unsafe extern "C" fn fegetenv(result: *mut Environment) -> c_int {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn fesetenv(wanted: *const Environment) -> c_int {
+pub unsafe extern "C" fn fesetenv(wanted: *const Environment) -> c_int {
     let mut default = Environment {
         control: 0x37f,
-        mxcsr: 0x1f80,
+        mxcsr: DEFAULT_MXCSR,
         ..Environment::default()
     };
     let wanted = match wanted as isize {

@@ -2,6 +2,7 @@
 //! no memory besides.
 
 pub mod extras;
+mod inherit;
 pub mod mutex;
 pub mod waiting;
 
@@ -44,13 +45,16 @@ pub unsafe fn spawn(
     routine: Routine,
     argument: Word,
 ) -> c_int {
+    let Some((routine, argument)) = inherit::wrap(routine, argument) else {
+        return EAGAIN;
+    };
     let spawned = builder.spawn(move || {
         local().is_pthread.set(true);
         let result = routine(argument);
         extras::run_destructors();
         result
     });
-    let thread = match spawned {
+    let thread = match spawned.inspect_err(|_| inherit::unwrap(argument)) {
         Ok(handle) => raw::into_raw(handle),
         Err(SpawnError::Settings(_)) => return EINVAL,
         Err(_) => return EAGAIN,

@@ -25,6 +25,7 @@ static void rounding(int mode) {
 }
 
 static void *other(void *unused) {
+    printf("inherits %x\n", fegetround());
     fesetround(FE_DOWNWARD);
     sched_yield();
     return unused;
