@@ -172,6 +172,40 @@ fn fenv_and_threads_do_as_glibcs() {
 }
 
 #[test]
+fn unmodified_quickjs_recurses_and_rounds() {
+    let crates = Path::new(env!("CARGO_TARGET_TMPDIR")).join("quickjs");
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["vendor", "--locked", "--respect-source-config"]);
+    Outcome::of(cargo.arg(&crates).current_dir(source("quickjs"))).failed(0, &[]);
+    let quickjs = crates.join("libquickjs-sys/embed/quickjs");
+
+    let (main, _folder) = program(
+        r#"#include <quickjs.h>
+        #include <string.h>
+        int main(int argc, char **argv) {
+            JSRuntime *runtime = JS_NewRuntime();
+            JS_SetMaxStackSize(runtime, 0);
+            JSContext *context = JS_NewContext(runtime);
+            puts(JS_ToCString(context, JS_Eval(context, argv[1], strlen(argv[1]), "argument", 0)));
+        }"#,
+    );
+    let files = ["quickjs.c", "libregexp.c", "libunicode.c", "cutils.c"];
+    let flags = format!(
+        r#"-w -D_GNU_SOURCE '-DCONFIG_VERSION=""' '-I{}'"#,
+        quickjs.display()
+    );
+    let guest = files
+        .map(|name| quickjs.join(name))
+        .iter()
+        .fold(main, Guest::with);
+    // `toFixed` finds a tie by printing in two rounding modes.
+    let script = "const d = n => n ? 1 + d(n - 1) : 0; [d(30000), 2.5.toFixed(0), 2.25.toFixed(1)]";
+    let outcome = guest.cc("gcc", &flags).args([script]).passes();
+    assert_eq!(outcome.stdout, "30000,3,2.3\n");
+    assert!(outcome.stat("peak_stack_bytes") > 8 << 20, "{outcome}");
+}
+
+#[test]
 fn the_fortified_strlcpy_and_strlcat_copy_or_abort() {
     // What the headers of glibc 2.38 turn the two into.
     let (guest, _folder) = program(

@@ -1,0 +1,1 @@
+//! Cargo wants a target. See `Cargo.toml`.
