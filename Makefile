@@ -5,11 +5,13 @@ ARGS ?=
 # How long `make soak` runs, and what it starts from.
 SECONDS ?= 600
 SEED ?= 1
+# Parts of the names of the kernel's longest tests, which `make quick` leaves to `make test`.
+SLOW := soak a_million every_instruction each_allocation
 
 # A Rust that has just been installed is not yet on the shell's PATH.
 export PATH := $(PATH):$(HOME)/.cargo/bin
 
-.PHONY: build run test lint soak bench dist clean
+.PHONY: build run quick test lint soak bench dist clean
 
 build:
 	@scripts/setup run
@@ -18,6 +20,10 @@ build:
 
 run: build
 	target/release/stacklet run $(ARGS)
+
+quick:
+	@scripts/setup run
+	cargo test --workspace --locked --test kernel --test layers -- $(SLOW:%=--skip %)
 
 test:
 	@scripts/setup test
