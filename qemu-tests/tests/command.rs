@@ -148,6 +148,14 @@ fn an_image_without_checks_runs_with_fixed_stacks() {
     assert_eq!(outcome.stdout, "100000 8388608\n");
     assert_eq!(outcome.stat("splits"), 0);
     Outcome::of(stacklet().arg("check").arg(&image)).failed(125, &["refused"]);
+
+    // With no command to give it options.
+    let mut qemu = Command::new("timeout");
+    qemu.args("240 qemu-system-x86_64 -cpu max -no-reboot -display none -serial stdio".split(' '));
+    qemu.args(["-kernel", "deep.elf"])
+        .current_dir(folder.path(""));
+    let plain = Outcome::of(&mut qemu);
+    assert!(plain.stdout.contains("100000 8388608"), "{plain}");
 }
 
 #[test]

@@ -86,7 +86,7 @@ impl<'a> Setup<'a> {
     }
 
     fn generate(&self, unit: &mut Unit<'_>, source: &Path) -> Result<Vec<u8>> {
-        let is_c = source.extension().is_some_and(|extension| extension == "c");
+        let is_c = unit.is_c();
         let text = (is_c && self.build.checks).then(|| unit.text());
         let mut more: Vec<&str> = Vec::new();
         if text.iter().any(|text| text.contains("no_split_stack")) {

@@ -8,6 +8,7 @@ use object::{Object, ObjectSection, ObjectSymbol};
 use stacklet_linker::LinkOptions;
 
 use super::Build;
+use super::progress::Progress;
 use crate::cache::{Shelf, digest};
 
 /// The stack of every thread in a build without checks, unless the user gives another.
@@ -19,6 +20,8 @@ pub(super) fn link(build: &Build<'_>, options: &LinkOptions<'_>) -> Result<Vec<u
     if let Some(image) = key.as_ref().and_then(|key| shelf.get(key)) {
         return Ok(image);
     }
+    let mut progress = Progress::new();
+    progress.step("linking and proving");
     let mut image = stacklet_linker::link(&build.toolchain, options)?;
     if !build.checks {
         give_fixed_stacks(&mut image);

@@ -65,7 +65,11 @@ pub(super) fn compile(
         let stem = sources[index].file_stem().unwrap_or_default().display();
         build.scratch.join(format!("{index}-{stem}.o"))
     };
-    let is_ir = |source: &Path| source.extension().is_some_and(|it| it == "ll");
+    let is_ir = |source: &Path| {
+        source
+            .extension()
+            .is_some_and(|it| it.eq_ignore_ascii_case("ll"))
+    };
     let needs_compiler = !sources.iter().all(|source| is_ir(source));
     let setup = needs_compiler.then(|| c::Setup::new(build, compiler, flags));
     let (setup, shelf) = (setup.transpose()?, Shelf::named("objects")?);

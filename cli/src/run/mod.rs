@@ -58,6 +58,9 @@ pub struct Args {
 impl Args {
     /// The program's `argv[0]`.
     fn name(&self) -> &OsStr {
+        if let Some((_, name)) = self.program.package.target() {
+            return name.as_ref();
+        }
         let first = self.program.files.first();
         first
             .and_then(|file| file.file_stem())

@@ -101,6 +101,22 @@ impl<'a> Unit<'a> {
         command
     }
 
+    pub fn is_c(&self) -> bool {
+        let extension = self.source.extension();
+        extension.is_some_and(|it| it.eq_ignore_ascii_case("c"))
+    }
+
+    /// The compiler on the source, with `more` flags.
+    fn command_on_source(&self, more: &[impl AsRef<OsStr>]) -> Command {
+        let mut command = self.command(more);
+        // The compilers would take MAIN.C for C++, which the kernel has no library for.
+        if self.source.extension().is_some_and(|it| it == "C") {
+            command.args(["-x", "c"]);
+        }
+        command.arg(self.input());
+        command
+    }
+
     /// The file to give the compiler.
     fn input(&self) -> PathBuf {
         // A name that starts with - or @ would be taken for an option.
@@ -120,7 +136,7 @@ impl<'a> Unit<'a> {
         self.text = if self.source.extension().is_some_and(|it| it == "s") {
             fs::read(self.input()).ok()
         } else {
-            let output = self.run(self.command(&["-E"]).arg(self.input()))?;
+            let output = self.run(&mut self.command_on_source(&["-E"]))?;
             output.status.success().then_some(output.stdout)
         };
         Ok(())
@@ -204,15 +220,15 @@ impl<'a> Unit<'a> {
     }
 
     pub fn compile(&mut self, more: &[&str]) -> Result<Vec<u8>> {
-        self.make(self.command(more).arg("-c").arg(self.input()), self.object)
+        self.make(self.command_on_source(more).arg("-c"), self.object)
     }
 
     /// Compiles by way of gcc's assembly, which is mended. `text` is the preprocessor's.
     pub fn compile_and_mend(&mut self, more: &[&str], text: &str) -> Result<Vec<u8>> {
         let path = self.object.with_extension("s");
         let mended = gcc::mended_assembly(text, |dumps| {
-            let mut command = self.command(more);
-            self.make(command.args(dumps).arg("-S").arg(self.input()), &path)
+            let mut command = self.command_on_source(more);
+            self.make(command.args(dumps).arg("-S"), &path)
         })?;
         output::write(&path, mended)?;
 
