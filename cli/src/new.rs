@@ -23,8 +23,10 @@ const COPIED: [&str; 7] = [
     "kernel",
     "libc",
     "runtime",
-    "stack",
+    FOR_STD,
 ];
+/// The one crate that is for programs with `std`.
+const FOR_STD: &str = "stack";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -72,15 +74,25 @@ pub fn run(Args { folder }: Args) -> Result<ExitCode> {
 pub fn refresh(package: &Path, sdk: &Path) -> Result<()> {
     let copy = package.join(COPY);
     let manifest = fs::read_to_string(package.join("Cargo.toml")).unwrap_or_default();
-    if !manifest.contains(&format!("\"{COPY}/")) || copy.is_symlink() {
+    // TOML has two kinds of quotes.
+    let manifest = manifest.replace('\'', "\"");
+    let uses = |folder: &str| manifest.matches(&format!("\"{COPY}/{folder}")).count();
+    if uses("") == 0 || copy.is_symlink() {
         return Ok(());
     }
-    mirror(sdk, &copy).with_context(|| format!("cannot copy the kernel to {}", copy.display()))
+    // Cargo refuses our root manifest within a workspace that does not exclude it, and a program
+    // with `std` has no need of it.
+    let parts = match uses(FOR_STD) == uses("") {
+        true => &[FOR_STD],
+        false => &COPIED[..],
+    };
+    let copied = mirror(sdk, &copy, parts);
+    copied.with_context(|| format!("cannot copy Stacklet's crates to {}", copy.display()))
 }
 
 /// Touches only the files that differ, so that cargo rebuilds only what has changed.
-fn mirror(from: &Path, to: &Path) -> io::Result<()> {
-    let (wanted, present) = (read_sources(from)?, read_sources(to)?);
+fn mirror(from: &Path, to: &Path, parts: &[&str]) -> io::Result<()> {
+    let (wanted, present) = (read_sources(from, parts)?, read_sources(to, parts)?);
     for name in present.keys().filter(|name| !wanted.contains_key(*name)) {
         fs::remove_file(to.join(name))?;
     }
@@ -94,10 +106,10 @@ fn mirror(from: &Path, to: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// The contents of the files in [`COPIED`], by their paths from `root`.
-fn read_sources(root: &Path) -> io::Result<BTreeMap<PathBuf, Vec<u8>>> {
+/// The contents of the files in `parts`, by their paths from `root`.
+fn read_sources(root: &Path, parts: &[&str]) -> io::Result<BTreeMap<PathBuf, Vec<u8>>> {
     let mut files = BTreeMap::new();
-    let mut pending = Vec::from(COPIED.map(PathBuf::from));
+    let mut pending: Vec<_> = parts.iter().map(PathBuf::from).collect();
     while let Some(name) = pending.pop() {
         let path = root.join(&name);
         if path.is_symlink() || name.ends_with("target") {
@@ -147,10 +159,10 @@ mod tests {
         same.set_modified(std::time::UNIX_EPOCH).unwrap();
 
         refresh(package.path(), sdk.path()).unwrap();
-        assert_eq!(read_sources(&copy).unwrap().len(), 3);
+        assert_eq!(read_sources(&copy, &COPIED).unwrap().len(), 3);
         assert_eq!(
-            read_sources(&copy).unwrap(),
-            read_sources(sdk.path()).unwrap()
+            read_sources(&copy, &COPIED).unwrap(),
+            read_sources(sdk.path(), &COPIED).unwrap()
         );
         assert_eq!(
             same.metadata().unwrap().modified().unwrap(),

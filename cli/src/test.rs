@@ -10,6 +10,8 @@ use crate::{build, run};
 #[group(id = "test")]
 #[command(
     mut_arg("files", |it| it.value_name("PACKAGE").help("A Cargo package's folder or a Rust file, and any C files [default: .]")),
+    // Tests are written for a developer's machine. QEMU takes only the memory that is touched.
+    mut_arg("mem", |it| it.default_value("2G")),
     mut_arg("arguments", |it| it.help("Filters and options for the test harness"))
 )]
 pub struct Args {
@@ -20,7 +22,7 @@ pub struct Args {
     #[arg(long = "test", value_name = "NAME", help_heading = "Tests")]
     tests: Vec<String>,
     /// The tests of every package in the workspace
-    #[arg(long, help_heading = "Tests")]
+    #[arg(long, conflicts_with = "package", help_heading = "Tests")]
     workspace: bool,
     /// Build with the release profile, without debug assertions
     #[arg(long, help_heading = "Tests")]

@@ -269,6 +269,7 @@ fn unmodified_lua_recurses_past_8_mib() {
 fn c_files_beside_rust_get_the_library() {
     let outcome = Guest::new("libc/mixed.rs").with("libc/mixed.c").passes();
     assert_eq!(outcome.stdout, "C says 3.5\n11\n");
+    assert!(outcome.stat("splits") > 5);
 }
 
 /// All the Rust in a file, or under a folder.

@@ -150,3 +150,22 @@ fn settings_that_the_build_replaces_are_named() {
     ];
     guest.run().failed(125, &words);
 }
+
+#[test]
+fn a_workspace_gets_the_stack_crate_and_keeps_its_way_to_panic() {
+    let folder = tempfile::tempdir().unwrap();
+    let workspace = "[workspace]\nresolver = '3'\nmembers = ['app']\n\
+        dependencies.stacklet-stack.path = '.stacklet/stack'\n\
+        [profile.release]\npanic = 'abort'";
+    write(folder.path(), "Cargo.toml", workspace);
+    let package = "[package]\nname = 'app'\nedition = '2024'\n\
+        [dependencies]\nstacklet-stack.workspace = true";
+    write(folder.path(), "app/Cargo.toml", package);
+    let main = "fn main() { _ = std::panic::catch_unwind(|| stacklet_stack::assert_depth(0)) }";
+    write(folder.path(), "app/src/bin/chosen.rs", main);
+    write(folder.path(), "app/src/main.rs", "fn main() {}");
+
+    let guest = Guest::new(folder.path().join("app")).options(["--bin", "chosen"]);
+    let outcome = guest.env("RUST_BACKTRACE", "0").run().exited(134);
+    outcome.failed(134, &["panicked at app/src/bin/chosen.rs:1", "soft budget"]);
+}

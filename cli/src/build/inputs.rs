@@ -41,9 +41,9 @@ impl Inputs {
                 inputs.set_rust(Rust::Package(real))?;
                 continue;
             }
-            // To gcc, `.C` is C++.
-            let extension = file.extension().filter(|&extension| extension != "C");
-            let extension = extension.map(|it| it.to_string_lossy().to_lowercase());
+            let extension = file
+                .extension()
+                .map(|it| it.to_string_lossy().to_lowercase());
             match extension.as_deref() {
                 _ if real.ends_with("Cargo.toml") => {
                     inputs.set_rust(Rust::Package(real.with_file_name("")))?;
@@ -55,6 +55,9 @@ impl Inputs {
                 Some("c" | "s" | "ll") => {
                     read_text(file)?;
                     inputs.sources.push(file.clone());
+                }
+                Some("cc" | "cpp" | "cxx") => {
+                    bail!("{name} is C++, which runs only on Linux, through `stacklet cc`")
                 }
                 Some("o" | "a") => inputs.prebuilt.push(file.clone()),
                 _ => {

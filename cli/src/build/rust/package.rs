@@ -159,11 +159,13 @@ impl Workspace {
     pub fn job(&self, selection: &Selection) -> Result<Job> {
         let packages = self.packages(selection)?;
         let mut arguments: Vec<String> = selection.features().collect();
+        // A name is passed on only if it was given. It would be ambiguous in a package whose own
+        // dev-dependencies use its released version.
+        arguments.extend(selection.package.iter().map(|it| format!("--package={it}")));
         let Some(tests) = &selection.tests else {
             let (package, target) = self.program(&packages, selection)?;
             let is_bare =
                 has_kernel(package) || root::is_bare(Path::new(text(&target["src_path"])))?;
-            arguments.push(format!("--package={}", text(&package["name"])));
             arguments.push(format!(
                 "--{}={}",
                 text(&target["kind"][0]),
@@ -183,7 +185,6 @@ impl Workspace {
                 "{name} depends on the kernel, and Rust's test harness on `std`, which cannot be in \
                  one program; test a library that does without `stacklet-kernel`"
             );
-            arguments.push(format!("--package={name}"));
         }
         let named = selection
             .target()
@@ -191,6 +192,7 @@ impl Workspace {
         let targets: Vec<_> = tests.targets.iter().cloned().chain(named).collect();
         arguments.extend(targets.is_empty().then(|| "--tests".into()));
         arguments.extend(targets);
+        arguments.extend(tests.workspace.then(|| "--workspace".into()));
         Ok(Job {
             manifest: self.manifest.clone(),
             style: tests.style,

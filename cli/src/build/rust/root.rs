@@ -8,7 +8,7 @@ use proc_macro2::{TokenStream, TokenTree};
 
 use crate::build::inputs::read_text;
 
-/// Whether the crate is `#![no_std]`, or names the kernel.
+/// Whether the crate names the kernel, or is `#![no_std]` and does not bring `std` back.
 pub fn is_bare(root: &Path) -> Result<bool> {
     Ok(is_bare_text(&String::from_utf8_lossy(&read_text(root)?)))
 }
@@ -23,7 +23,11 @@ fn is_bare_text(text: &str) -> bool {
         matches!(attribute, [TokenTree::Punct(hash), TokenTree::Punct(bang), TokenTree::Group(body)]
             if (hash.as_char(), bang.as_char()) == ('#', '!') && body.stream().to_string() == "no_std")
     };
-    top.windows(3).any(is_no_std) || names_kernel(tokens)
+    let is_std = |words: &[TokenTree]| {
+        let words = words.iter().map(TokenTree::to_string);
+        words.eq(["extern", "crate", "std"])
+    };
+    (top.windows(3).any(is_no_std) && !top.windows(3).any(is_std)) || names_kernel(tokens)
 }
 
 fn names_kernel(tokens: TokenStream) -> bool {
@@ -47,6 +51,7 @@ mod tests {
                 true,
             ),
             ("#![no_std] fn f( {", true),
+            ("#![no_std] extern crate std; fn main() {}", false),
             ("// #![no_std]\n/* stacklet_kernel */ fn main() {}", false),
             (
                 "fn main() { println!(\"#![no_std] stacklet_kernel\"); }",
