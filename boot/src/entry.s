@@ -58,6 +58,8 @@
 .endr
 .Lno_long_mode_line:
     .asciz "stacklet: this CPU lacks 64-bit mode; run qemu-system-x86_64 with -cpu max\n"
+.Lno_room_line:
+    .asciz "stacklet: the image does not fit in memory; give QEMU a larger -m\n"
 .popsection
 
 // The bootloader jumps here in long mode, with a BootInfo in rdi.
@@ -148,6 +150,14 @@ stacklet_end __stacklet_enable_cpu_features
     mov edi, ebx
     cld
     stacklet_require 0x80000001, edx, 29, .Lno_long_mode
+    // QEMU loads as much of an image as fits, and says nothing of the rest. The boot stack may be
+    // in that rest, so see first whether the last word takes a write.
+    mov ecx, offset __stacklet_image_end - 4 - {virtual_base}
+    mov eax, [ecx]
+    not dword ptr [ecx]
+    cmp eax, [ecx]
+    mov [ecx], eax
+    je .Lno_room
     lgdt [.Lboot_gdt_pointer - {virtual_base}]
     mov eax, cr4
     or eax, 1 << 5                                  // PAE
@@ -166,6 +176,10 @@ stacklet_end __stacklet_enable_cpu_features
     .short 8
 .Lno_long_mode:
     mov esi, offset .Lno_long_mode_line - {virtual_base}
+    jmp .Lrefuse
+.Lno_room:
+    mov esi, offset .Lno_room_line - {virtual_base}
+.Lrefuse:
     stacklet_print_and_halt
 .code64
 .Llong_mode:
