@@ -44,6 +44,14 @@ pass!(both => recursion, library_code_is_checked, stack_arguments, buffers, buff
 pass!(both => ensure, check_only, invalid_settings, round_robin, string_functions, allocator);
 pass!(both => overflow_at_every_step, spawn_without_memory);
 pass!(everywhere => join, detach, sleep, mutex, condvar, channel, preemption, poison);
+pass!(everywhere => poison_by_an_interrupt_handler, poison_reaches_the_waiters_of_each_mutex);
+pass!(both => poison_by_a_stop_of_the_world, poison_by_an_overflow_handler);
+pass!(both => a_guard_outlives_a_stop_of_the_world);
+pass!(|name| [plain(name).options(["--icount"])] => an_ending_owner_wakes_no_others);
+pass!(|name| [plain(name).options(["--mem", "320M"])] => forgotten_guards_cannot_wrap_a_count);
+pass!(|name| [plain(name).options(["--cpus", "4"])] => stops_are_fair, a_removed_handler_may_still_wake);
+pass!(|name| [plain(name).options(["--mem", "128M"])] => gaps_serve_any_size, pages);
+pass!(|name| [plain(name).options(["--mem", "64M"])] => one_recursion_has_most_of_what_is_free);
 // Stress leaves no spares, and fixes the size of every segment.
 pass!(|name| [plain(name)] => loop_at_boundaries, segment_settings, parked_in_other_ways);
 pass!(|name| [stressed(name)] => stress_splits_every_call);
@@ -82,6 +90,31 @@ fn growing_with_no_memory_ends_only_that_thread() {
             .options(["--mem", "32M"])
             .passes()
             .failed(0, &["no memory is left"]);
+    }
+}
+
+#[test]
+fn runaways_leave_memory_for_the_rest() {
+    for (count, cpus) in [("1", "1"), ("1", "2"), ("8", "8"), ("20", "4")] {
+        let guest = plain("runaways").args([count]);
+        let outcome = guest.options(["--mem", "64M", "--cpus", cpus]).passes();
+        assert_eq!(outcome.stderr, "", "the overflow handler has failed");
+        let percent: u32 = outcome.stdout.trim().parse().unwrap();
+        assert!((80..90).contains(&percent) || count != "1", "{outcome}");
+    }
+}
+
+#[test]
+fn an_overflow_handler_grows_with_the_heap_full() {
+    let guest = plain("an_overflow_handler_grows_with_the_heap_full");
+    let outcome = guest.options(["--mem", "32M"]).passes();
+    assert_eq!(outcome.stdout, "2 segments\n", "{outcome}");
+}
+
+#[test]
+fn no_period_is_too_short() {
+    for options in [&["--icount"][..], &[], &["--cpus", "2"]] {
+        plain("tiny_periods").options(options).passes();
     }
 }
 
@@ -351,6 +384,20 @@ fn a_deadlock_is_reported() {
             "thread 'locker' waits for a mutex",
         ];
         guest.run().exited(134).failed(134, &words);
+    }
+}
+
+#[test]
+fn a_deadlock_is_reported_once_no_handler_is_left() {
+    for name in [
+        "deadlock_after_a_handler_fails",
+        "deadlock_after_a_handler_leaves",
+    ] {
+        for cpus in ["1", "4"] {
+            let outcome = plain(name).options(["--cpus", cpus]).run().exited(134);
+            let reports = outcome.stderr.matches("thread 'main' waits for a channel");
+            assert_eq!(reports.count(), 1, "{outcome}");
+        }
     }
 }
 

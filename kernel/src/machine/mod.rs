@@ -6,6 +6,7 @@
 pub(crate) mod apic;
 pub(crate) mod clock;
 pub(crate) mod console;
+pub(crate) mod doze;
 pub(crate) mod firmware;
 pub(crate) mod fw_cfg;
 pub(crate) mod host;

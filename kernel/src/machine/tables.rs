@@ -21,9 +21,12 @@ const CODE: SegmentSelector = SegmentSelector(8);
 pub(crate) enum Ist {
     Interrupt,
     Fault,
+    /// Only for a CPU that is known to be on the system stack.
+    None,
 }
 
 /// The crate's own table type wants `extern "x86-interrupt"` handlers, which stable Rust lacks.
+#[derive(Clone)]
 pub(crate) struct Idt([Entry<()>; 256]);
 
 impl Idt {
@@ -38,8 +41,21 @@ impl Idt {
         // SAFETY: the caller's promise.
         unsafe {
             let gate = self.0[usize::from(vector)].set_handler_addr(VirtAddr::from_ptr(stub));
-            gate.set_code_selector(CODE).set_stack_index(stack as u16);
+            gate.set_code_selector(CODE);
+            if !matches!(stack, Ist::None) {
+                gate.set_stack_index(stack as u16);
+            }
         }
+    }
+
+    /// Puts the table into use on the calling CPU.
+    pub fn load(&'static self) {
+        let pointer = DescriptorTablePointer {
+            limit: size_of::<Self>() as u16 - 1,
+            base: VirtAddr::from_ptr(self),
+        };
+        // SAFETY: the table lives for ever, and `set` was promised that its gates are right.
+        unsafe { lidt(&pointer) }
     }
 }
 
@@ -71,11 +87,8 @@ pub(crate) fn load(
         DS::set_reg(data);
         ES::set_reg(data);
         load_tss(task);
-        lidt(&DescriptorTablePointer {
-            limit: size_of::<Idt>() as u16 - 1,
-            base: VirtAddr::from_ptr(idt),
-        });
     }
+    idt.load();
 }
 
 unsafe extern "C" {

@@ -85,21 +85,22 @@ fn allocate_uncached_for_stack(layout: Layout, depth: usize) -> Option<NonNull<u
 }
 
 /// A runaway recursion takes all that it is given. If that were the last of the memory, the next
-/// allocation of some other thread would fail before the runaway had ended. So a stack must leave
-/// free an eighth of the geometric mean of its own size and the heap's:
+/// allocation of some other thread would fail before the runaway had ended. So a deep stack must leave
+/// a margin free, and beyond that an eighth of the geometric mean of its own size and the heap's:
 ///
 /// | In a heap of 256 MiB | Each gets | All leave |
 /// |---|--:|--:|
-/// | one recursion | 226 MiB | 30 MiB |
-/// | 8 at once | 31 MiB | 11 MiB |
-/// | 100 at once | 2.5 MiB | 3 MiB |
+/// | one recursion | 222 MiB | 34 MiB |
+/// | 8 at once | 30 MiB | 15 MiB |
+/// | 100 at once | 2.5 MiB | 7 MiB |
 ///
 /// A fixed share would stop all stacks at the same moment. This way the deepest fails first.
 fn try_allocate_deep(layout: Layout, depth: usize) -> Option<NonNull<u8>> {
     // Without it, runaways on several CPUs would each count the same free bytes as their own.
     static ONE_AT_A_TIME: SpinMutex<()> = SpinMutex::new(());
     let _turn = ONE_AT_A_TIME.lock();
-    let left = arenas::free_bytes().checked_sub(layout.size() + regions::HEADROOM)? as u128;
+    let margin = regions::HEADROOM + (regions::size() / 32).min(4 << 20);
+    let left = arenas::free_bytes().checked_sub(layout.size() + margin)? as u128;
     let product = (depth + layout.size()) as u128 * regions::size() as u128;
     ((8 * left).pow(2) >= product).then(|| try_allocate(layout))?
 }

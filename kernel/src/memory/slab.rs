@@ -35,7 +35,8 @@ struct Slab {
     /// The offset from which no slot has been handed out yet.
     untouched: Cell<usize>,
     in_use: Cell<usize>,
-    is_in_arena: bool,
+    /// Less than its class's layout says if it lies in an arena.
+    bytes: usize,
 }
 
 impl Listed for Slab {
@@ -49,9 +50,14 @@ static PARTIAL: SpinMutex<[Slabs; CLASSES]> = SpinMutex::new([const { Slabs::new
 
 impl Slab {
     fn allocate(class: Class) -> Option<&'static Slab> {
-        // Arenas that are nearly empty may hold all the memory that is left.
-        let own = regions::allocate(layout(class));
-        let slab = own.or_else(|| arenas::allocate(layout(class)))?.cast();
+        let mut layout = layout(class);
+        let slab = regions::allocate(layout).or_else(|| {
+            // Arenas that are nearly empty may hold all the memory that is left. There, a slab must
+            // leave room for its tag, or the next could not lie right behind it.
+            layout = Layout::from_size_align(layout.size() - arenas::ALIGN, layout.align()).ok()?;
+            arenas::allocate(layout)
+        });
+        let slab = slab?.cast();
         let slot_align = 1 << class.size.trailing_zeros();
         // SAFETY: the memory is new, and stays until the slab is empty and unlisted.
         unsafe {
@@ -60,14 +66,14 @@ impl Slab {
                 free: FreeList::new(),
                 untouched: Cell::new(size_of::<Slab>().next_multiple_of(slot_align)),
                 in_use: Cell::new(0),
-                is_in_arena: own.is_none(),
+                bytes: layout.size(),
             });
             Some(slab.as_ref())
         }
     }
 
     fn is_full(&self, class: Class) -> bool {
-        self.free.is_empty() && self.untouched.get() + class.size > layout(class).size()
+        self.free.is_empty() && self.untouched.get() + class.size > self.bytes
     }
 
     /// The slab must not be full.
@@ -127,9 +133,9 @@ pub(super) unsafe fn give_back(class: Class, slots: impl Iterator<Item = NonNull
             slab.in_use.set(slab.in_use.get() - 1);
             if slab.in_use.get() == 0 {
                 partial.remove(slab);
-                match slab.is_in_arena {
-                    true => arenas::release(start, layout.size()),
-                    false => regions::release(start, layout.size()),
+                match slab.bytes == layout.size() {
+                    true => regions::release(start, slab.bytes),
+                    false => arenas::release(start, slab.bytes),
                 }
             }
         }

@@ -35,6 +35,11 @@ pub(crate) struct Cpu {
     pub overflow_site: Cell<Option<Site>>,
     /// Whether the handler task runs a closure for `current`, which has stopped the world.
     pub is_lent: Cell<bool>,
+    /// How many interrupt handlers have been abandoned here. The scheduler's lock guards it.
+    pub failed_handlers: Cell<usize>,
+    /// Where the last interrupt left its thread, and how often in a row the next found it there.
+    pub resumed_at: Cell<usize>,
+    pub stalls: Cell<u8>,
     pub ready: RunQueue,
     pub cache: Cache,
     /// The IST stack of interrupts. They fill it exactly, and move on to `handler`.
@@ -108,6 +113,9 @@ impl Cpu {
             ending: Cell::new(None),
             overflow_site: Cell::new(None),
             is_lent: Cell::new(false),
+            failed_handlers: Cell::new(0),
+            resumed_at: Cell::new(0),
+            stalls: Cell::new(0),
             ready: RunQueue {
                 tasks: SpinMutex::new(Queue::new()),
                 len: AtomicUsize::new(0),
@@ -136,6 +144,12 @@ impl Cpu {
     /// Whether the handler task is at work: for an interrupt, an overflow or a stop of the world.
     pub fn is_in_handler(&self) -> bool {
         self.interrupted.get() || self.is_lent.get() || self.ending.get().is_some()
+    }
+
+    /// The instruction at which the thread in `registers` goes on. It is for this CPU to ask.
+    pub fn interrupted_pc(&self) -> usize {
+        // SAFETY: with interrupts off, nothing writes there.
+        unsafe { (*self.registers.get()).rip }
     }
 
     /// The task that this CPU has left for the system stack.

@@ -102,21 +102,24 @@ pub(crate) struct Saved {
 pub(crate) struct Task {
     pub tcb: Tcb<Saved>,
     pub thread_link: Link,
-    pub sleep_link: RBTreeLink,
-    pub deadline: Cell<u64>,
+    /// Its place among the sleepers, by its deadline, or among mutexes' first waiters, by the owner.
+    pub tree_link: RBTreeLink,
+    pub key: Cell<u64>,
     pub waiting_in: Cell<*const WaitQueue>,
     pub joiners: WaitQueue,
     pub name: Option<Box<str>>,
     pub id: u64,
     pub failure: Cell<Option<JoinError>>,
+    /// One for the thread while it lives, and one for each handle and each mutex that names it. At one
+    /// a nanosecond, forgotten ones would take five centuries to make it wrap.
     pub references: AtomicU64,
     /// The size and alignment of the allocation.
     pub bytes: usize,
     pub align_log2: u8,
     pub kind: Kind,
     pub state: Cell<State>,
-    /// Whether its last wait ended although what it waited for had not happened.
-    pub cut_short: Cell<bool>,
+    /// Whether its last wait ended at its deadline.
+    pub timed_out: Cell<bool>,
     /// Who is to drop the result: see `join.rs`.
     pub handover: AtomicU8,
 }
@@ -136,8 +139,8 @@ impl Task {
                 queue_link: Link::new(),
             }),
             thread_link: Link::new(),
-            sleep_link: RBTreeLink::new(),
-            deadline: Cell::new(0),
+            tree_link: RBTreeLink::new(),
+            key: Cell::new(0),
             waiting_in: Cell::new(core::ptr::null()),
             joiners: WaitQueue::new(),
             name: None,
@@ -148,7 +151,7 @@ impl Task {
             align_log2: align.ilog2() as u8,
             kind,
             state: Cell::new(State::Ready),
-            cut_short: Cell::new(false),
+            timed_out: Cell::new(false),
             handover: AtomicU8::new(0),
         }
     }

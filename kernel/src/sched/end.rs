@@ -2,13 +2,13 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::wait::{self, Waits};
+use super::mutex::{self, Owner};
+use super::wait;
 use crate::machine::host::ABORTED;
 use crate::records::cpu;
 use crate::records::failure::JoinError;
-use crate::records::list::List;
 use crate::records::system::Next;
-use crate::records::task::{Reason, State, WaitQueue};
+use crate::records::task::WaitQueue;
 use crate::stacks::platform::Kernel;
 use crate::upcalls::tools;
 
@@ -32,9 +32,7 @@ pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
 
     let mut waits = wait::lock();
     waits.retire(task);
-    if task.holds_mutex() {
-        wake_mutex_waiters(&mut waits);
-    }
+    mutex::orphan(&mut waits, Owner::thread(task));
     if waits.live == 1 {
         waits.wake_all(&LAST_THREAD);
     }
@@ -48,17 +46,4 @@ pub(crate) fn end_current(failure: Option<JoinError>) -> Next {
         wait::give_up(0);
     }
     wait::carry_on(waits)
-}
-
-/// A thread keeps no list of its mutexes, since a forgotten guard would let one move away from
-/// under it. So all waiters look again, and those of a dead owner find it so.
-#[cold]
-fn wake_mutex_waiters(waits: &mut Waits) {
-    let threads = core::mem::replace(&mut waits.threads, List::new());
-    for task in threads.iter() {
-        if task.state.get() == State::Blocked(Reason::Mutex) {
-            waits.cut_short(task);
-        }
-    }
-    waits.threads = threads;
 }

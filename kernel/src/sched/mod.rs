@@ -5,6 +5,7 @@
 //! up by another CPU at once. Locks nest in one order: `wait`'s, a run queue's, the heap's.
 
 pub(crate) mod end;
+pub(crate) mod mutex;
 pub(crate) mod preempt;
 pub(crate) mod timer;
 pub(crate) mod wait;
@@ -102,7 +103,7 @@ fn steal_or_idle(cpu: &Cpu) -> Next {
     cpu.current.set(None);
     tools::switched(None);
     let to_sleeper = wait::next_deadline().map(|deadline| deadline.saturating_sub(clock::now()));
-    let to_handler = timer::has_handler().then(timer::period);
+    let to_handler = timer::has_handler().then(timer::idle_period);
     match to_sleeper.into_iter().chain(to_handler).min() {
         Some(nanoseconds) => apic::set_timer(nanoseconds),
         None => apic::stop_timer(),

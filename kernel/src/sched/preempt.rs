@@ -77,15 +77,17 @@ pub(crate) fn after_interrupt() -> Next {
     world::pause_if_asked();
     wait::wake_sleepers();
     balance(cpu);
+    let pc = cpu.interrupted_pc();
     let next = match cpu.current.get() {
         Some(task) => preempt(cpu, task),
         None => {
             cpu.interrupted.set(false);
-            next()
+            // The handler that could have woken a thread may be gone now.
+            wait::carry_on(wait::lock())
         }
     };
     if next.is_some() {
-        timer::start_period();
+        timer::start_next_period(cpu, pc);
     }
     next
 }

@@ -19,13 +19,13 @@ use crate::records::task::{Queue, Reason, State, Task, Threads, WaitQueue};
 use crate::stacks::platform::Kernel;
 use crate::upcalls::tools;
 
-intrusive_adapter!(ByDeadline = UnsafeRef<Task>: Task { sleep_link => RBTreeLink });
+intrusive_adapter!(pub(super) ByKey = UnsafeRef<Task>: Task { tree_link => RBTreeLink });
 
-impl KeyAdapter<'_> for ByDeadline {
+impl KeyAdapter<'_> for ByKey {
     type Key = u64;
 
     fn get_key(&self, task: &Task) -> u64 {
-        task.deadline.get()
+        task.key.get()
     }
 }
 
@@ -36,14 +36,17 @@ pub(crate) struct Waits {
     pub live: usize,
     /// How many of those are not blocked.
     awake: usize,
-    sleepers: RBTree<ByDeadline>,
+    sleepers: RBTree<ByKey>,
+    /// The first waiter of each mutex that has any. See `mutex.rs`.
+    pub(super) first_waiters: RBTree<ByKey>,
 }
 
 static WAITS: SpinMutex<Waits> = SpinMutex::new(Waits {
     threads: Threads::new(),
     live: 0,
     awake: 0,
-    sleepers: RBTree::new(ByDeadline::NEW),
+    sleepers: RBTree::new(ByKey::NEW),
+    first_waiters: RBTree::new(ByKey::NEW),
 });
 
 const NEVER: u64 = u64::MAX;
@@ -52,7 +55,7 @@ static NEXT_DEADLINE: AtomicU64 = AtomicU64::new(NEVER);
 
 impl WaitQueue {
     /// Blocks the running thread if `should_wait` says so, which runs under the lock. Returns false
-    /// if the wait was [cut short](Waits::cut_short), as by its `deadline` on the clock.
+    /// if the wait ended at its `deadline` on the clock.
     #[inline]
     pub fn wait_if(
         &self,
@@ -61,7 +64,7 @@ impl WaitQueue {
         should_wait: impl FnOnce(&mut Waits, &'static Task) -> bool,
     ) -> bool {
         system::switch(move |task| {
-            task.cut_short.set(false);
+            task.timed_out.set(false);
             let mut waits = lock();
             if !should_wait(&mut waits, task) {
                 return Some(task);
@@ -69,7 +72,7 @@ impl WaitQueue {
             waits.block(task, self, reason, deadline);
             carry_on(waits)
         });
-        !Task::running().cut_short.get()
+        !Task::running().timed_out.get()
     }
 }
 
@@ -116,7 +119,7 @@ impl Waits {
             task.tcb.stack.drop_spares::<Kernel>();
             self.queue(queue).push_back(task);
             if let Some(deadline) = deadline {
-                task.deadline.set(deadline);
+                task.key.set(deadline);
                 self.sleepers.insert(UnsafeRef::from_raw(task));
                 NEXT_DEADLINE.fetch_min(deadline, Relaxed);
             }
@@ -126,17 +129,11 @@ impl Waits {
         self.awake -= 1;
     }
 
-    /// Wakes a blocked thread although what it waits for has not happened.
-    pub(super) fn cut_short(&mut self, task: &'static Task) {
-        task.cut_short.set(true);
-        self.wake(task);
-    }
-
     fn wake(&mut self, task: &'static Task) {
         // SAFETY: `block` put it in that queue, and among the sleepers if it is linked there.
         unsafe {
             self.queue(&*task.waiting_in.get()).remove(task);
-            if task.sleep_link.is_linked() {
+            if task.tree_link.is_linked() {
                 self.sleepers.cursor_mut_from_ptr(task).remove();
             }
         }
@@ -144,10 +141,9 @@ impl Waits {
         make_ready(task);
     }
 
-    /// The first waiter of `queue`, and whether there are more.
-    pub fn first(&mut self, queue: &WaitQueue) -> Option<(&'static Task, bool)> {
+    pub(super) fn first_two(&mut self, queue: &WaitQueue) -> (Next, Next) {
         let mut waiters = self.queue(queue).iter();
-        Some((waiters.next()?, waiters.next().is_some()))
+        (waiters.next(), waiters.next())
     }
 
     /// Returns whether there was a waiter.
@@ -174,10 +170,12 @@ impl Waits {
     }
 }
 
-/// Gives up the lock and finds the CPU other work, after its thread has blocked or ended.
-pub(super) fn carry_on(waits: SpinMutexGuard<'_, Waits>) -> Next {
-    if waits.awake == 0 && waits.sleepers.is_empty() && !timer::has_handler() {
+/// Gives up the lock and finds the CPU other work, when it has no thread that can run.
+pub(super) fn carry_on(mut waits: SpinMutexGuard<'_, Waits>) -> Next {
+    if waits.awake == 0 && waits.live != 0 && waits.sleepers.is_empty() && !timer::has_handler() {
         waits.report_deadlock();
+        // Or another idle CPU would report it too.
+        waits.awake = 1;
         drop(waits);
         give_up(ABORTED);
     }
@@ -219,12 +217,13 @@ pub(super) fn wake_sleepers() {
         let Some(task) = waits.sleepers.front().get() else {
             break NEVER;
         };
-        if task.deadline.get() > now {
-            break task.deadline.get();
+        if task.key.get() > now {
+            break task.key.get();
         }
         // SAFETY: a thread lives until it has run to its end.
         let task = unsafe { &*core::ptr::from_ref(task) };
-        waits.cut_short(task);
+        task.timed_out.set(true);
+        waits.wake(task);
     };
     NEXT_DEADLINE.store(next, Relaxed);
 }

@@ -15,10 +15,6 @@ use crate::records::task::{Kind, MAIN_ID, Task};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(MAIN_ID);
 
-/// What each locked mutex adds to `references`. The next locker looks at the owner's state to see
-/// whether it has ended, so the owner's task must not be freed before that.
-const MUTEX_REFERENCE: u64 = 1 << 40;
-
 impl Task {
     /// Allocates a task with room for an `F` or a `T`, and returns it with its initial stack
     /// pointer. It has one reference. The caller is on the system stack, and `settings` are valid.
@@ -79,34 +75,10 @@ impl Task {
     /// The caller has a reference, and does not use the task afterwards.
     #[inline]
     pub unsafe fn release(&self) {
-        // SAFETY: the caller's promise.
-        unsafe { Self::drop_references(self, 1) }
-    }
-
-    pub fn retain_for_mutex(&self) {
-        self.references.fetch_add(MUTEX_REFERENCE, Relaxed);
-    }
-
-    /// # Safety
-    ///
-    /// As for [`release`](Self::release), with a reference from `retain_for_mutex`.
-    #[inline]
-    pub unsafe fn release_for_mutex(&self) {
-        // SAFETY: the caller's promise.
-        unsafe { Self::drop_references(self, MUTEX_REFERENCE) }
-    }
-
-    pub fn holds_mutex(&self) -> bool {
-        self.references.load(Relaxed) >= MUTEX_REFERENCE
-    }
-
-    #[inline]
-    unsafe fn drop_references(task: *const Task, count: u64) {
-        // SAFETY: the references are the caller's, and the last one frees what `allocate` made.
-        unsafe {
-            if (*task).references.fetch_sub(count, AcqRel) == count {
-                system::call(move || Self::free(task.cast_mut()));
-            }
+        let task = core::ptr::from_ref(self).cast_mut();
+        if self.references.fetch_sub(1, AcqRel) == 1 {
+            // SAFETY: that was the last reference.
+            system::call(move || unsafe { Self::free(task) });
         }
     }
 

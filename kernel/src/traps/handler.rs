@@ -10,7 +10,7 @@ use core::fmt;
 use crate::machine::console::report;
 use crate::records::failure::JoinError;
 use crate::records::{cpu, system};
-use crate::sched::{self, timer};
+use crate::sched::{self, mutex, timer, wait};
 use crate::stacks::platform::Kernel;
 
 /// Abandons the system stack, and runs `f` as the handler task.
@@ -38,8 +38,10 @@ pub(crate) fn abandon(what: fmt::Arguments<'_>) -> ! {
             report!("the closure that stopped the world {what}, so its thread ends");
             cpu.ending.set(Some(JoinError::Panic));
         } else {
-            timer::HANDLER.set(None);
             report!("the interrupt handler {what}; it has been removed");
+            // First, or another CPU could take the mutexes' waiters for a deadlock.
+            mutex::orphan_handler(&mut wait::lock());
+            timer::abandon_handler();
         }
     });
     finish()

@@ -1,9 +1,11 @@
 //! From the interrupt table to the scheduler. `interrupt.s` has the first instructions.
 
+use alloc::boxed::Box;
 use core::mem::offset_of;
 
 use super::{fatal, handler};
 use crate::machine::apic::{self, SPURIOUS_VECTOR, TIMER_VECTOR, WAKE_VECTOR};
+use crate::machine::doze;
 use crate::machine::registers::{DEFAULT_MXCSR, Interrupted};
 use crate::machine::tables::{Idt, Ist};
 use crate::records::cpu::{Cpu, CpuTask};
@@ -47,24 +49,28 @@ pub(crate) fn table() -> Idt {
         // SAFETY: `interrupt.s` has this vector's stub there.
         unsafe { idt.set(vector, stub, Ist::Fault) };
     }
+    let mut dozing = Box::new(idt.clone());
+    let returns_at_once = &raw const __stacklet_spurious_interrupt;
     for (vector, stub) in [
         (TIMER_VECTOR, &raw const __stacklet_timer_interrupt),
         (WAKE_VECTOR, &raw const __stacklet_wake_interrupt),
-        (SPURIOUS_VECTOR, &raw const __stacklet_spurious_interrupt),
+        (SPURIOUS_VECTOR, returns_at_once),
     ] {
         // SAFETY: as above.
-        unsafe { idt.set(vector, stub, Ist::Interrupt) };
+        unsafe {
+            idt.set(vector, stub, Ist::Interrupt);
+            dozing.set(vector, returns_at_once, Ist::None);
+        }
     }
+    doze::init(Box::leak(dozing));
     idt
 }
 
 /// Runs as the handler task.
 extern "C" fn on_interrupt(registers: &Interrupted) -> ! {
     apic::end_of_interrupt();
-    if registers.vector == usize::from(TIMER_VECTOR)
-        && let Some(handler) = timer::HANDLER.get()
-    {
-        handler(&Tick { pc: registers.rip });
+    if registers.vector == usize::from(TIMER_VECTOR) {
+        timer::call_handler(Tick { pc: registers.rip });
     }
     handler::finish()
 }

@@ -2,12 +2,13 @@
 
 use core::arch::asm;
 use core::hint::black_box;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use stacklet_kernel::sync::{Mutex, mpsc};
 use stacklet_kernel::thread::{self, Builder};
-use stacklet_kernel::{env, io, println, process};
+use stacklet_kernel::{env, interrupt, io, println, process};
 
-use crate::support::{descend, number_argument, recurse_for_ever};
+use crate::support::{descend, fail_quietly, number_argument, recurse_for_ever};
 
 crate::cases!(
     exit,
@@ -20,6 +21,8 @@ crate::cases!(
     triple_fault,
     hang,
     deadlock,
+    deadlock_after_a_handler_fails,
+    deadlock_after_a_handler_leaves,
     echo,
     arguments,
 );
@@ -89,6 +92,26 @@ fn deadlock() {
         .unwrap();
     let locker = Builder::new().name("locker").spawn(|| drop(HELD.lock()));
     locker.unwrap().join().unwrap();
+}
+
+fn wait_under(handler: fn(&interrupt::Tick)) {
+    let (_sender, receiver) = mpsc::channel::<()>();
+    interrupt::set_handler(Some(handler));
+    receiver.recv().unwrap();
+}
+
+/// Whether the main thread has had time to block.
+fn is_late() -> bool {
+    static TICKS: AtomicUsize = AtomicUsize::new(0);
+    TICKS.fetch_add(1, Relaxed) >= 50
+}
+
+fn deadlock_after_a_handler_fails() {
+    wait_under(|_| _ = is_late().then(fail_quietly));
+}
+
+fn deadlock_after_a_handler_leaves() {
+    wait_under(|_| _ = is_late().then(|| interrupt::set_handler(None)));
 }
 
 fn echo() {

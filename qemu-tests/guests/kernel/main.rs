@@ -4,11 +4,14 @@
 
 extern crate alloc;
 
+mod every_call;
 mod every_instruction;
 mod failure;
 mod fatal;
 mod growth;
 mod memory;
+mod owners;
+mod runaway;
 mod scheduling;
 mod soak;
 mod support;
@@ -31,7 +34,7 @@ macro_rules! cases {
 fn main() {
     let name = env::args().nth(1).expect("the name of a case");
     let find = |cases: &[Case]| cases.iter().find(|case| case.0 == name).map(|case| case.1);
-    if let Some(on_main_thread) = find(fatal::CASES) {
+    if let Some(on_main_thread) = find(fatal::CASES).or(find(every_call::CASES)) {
         return on_main_thread();
     }
     let groups = [
@@ -39,6 +42,8 @@ fn main() {
         failure::CASES,
         growth::CASES,
         memory::CASES,
+        owners::CASES,
+        runaway::CASES,
         scheduling::CASES,
         soak::CASES,
         threads::CASES,

@@ -11,7 +11,7 @@ use stacklet_kernel::thread::{self, Builder, JoinError, SpawnError};
 use stacklet_kernel::{heap, println, stack};
 
 use crate::support::{
-    Gate, Random, descend, exhaust_heap, number_argument, spawn_fixed, with_frame,
+    Gate, Random, descend, exhaust_heap, instructions, number_argument, spawn_fixed, with_frame,
 };
 
 crate::cases!(
@@ -23,13 +23,10 @@ crate::cases!(
     shallow_stacks_grow_with_the_heap_full,
     preempt_without_memory,
     allocator,
+    gaps_serve_any_size,
+    pages,
     string_functions,
 );
-
-fn instructions() -> u64 {
-    // SAFETY: it only reads a counter.
-    unsafe { core::arch::x86_64::_rdtsc() }
-}
 
 /// Parks as many threads as the argument says, wakes them, and joins them in scattered order.
 fn parked() {
@@ -214,9 +211,11 @@ fn allocator() {
     let mut live: Vec<(*mut u8, Layout, u8)> = Vec::new();
     for turn in 0..30_000 {
         if turn < 20_000 && (live.len() < 1500 || random.below(2) == 0) {
-            let scale = 16 << random.below(11);
+            // One in a hundred may be too large for a shared arena.
+            let sizes = if random.below(100) == 0 { 17 } else { 11 };
+            let scale = 16 << random.below(sizes);
             let size = 1 + random.below(scale);
-            let layout = Layout::from_size_align(size, 1 << random.below(9)).unwrap();
+            let layout = Layout::from_size_align(size, 1 << random.below(14)).unwrap();
             // SAFETY: the size is not zero, and the block is checked before it is written.
             unsafe {
                 let block = alloc::alloc::alloc(layout);
@@ -235,6 +234,52 @@ fn allocator() {
         }
     }
     assert!(live.is_empty());
+}
+
+/// Takes blocks of this layout until there are no more, and returns their bytes as a percentage of
+/// the heap. Each holds the address of the one before, so that keeping them takes no memory.
+fn percent_filled_with(layout: Layout) -> usize {
+    let (mut last, mut count) = (core::ptr::null_mut::<u8>(), 0);
+    // SAFETY: the layout has room for an address, and each block is freed once.
+    unsafe {
+        while let Some(block) = core::ptr::NonNull::new(alloc::alloc::alloc(layout)) {
+            assert!(block.addr().get().is_multiple_of(layout.align()));
+            block.cast().write_volatile(last);
+            (last, count) = (block.as_ptr(), count + 1);
+        }
+        while !last.is_null() {
+            let before = last.cast::<*mut u8>().read_volatile();
+            alloc::alloc::dealloc(core::mem::replace(&mut last, before), layout);
+        }
+    }
+    100 * count * layout.size() / heap::size()
+}
+
+/// One block in each arena keeps them all. What is free between those still serves slabs, and blocks
+/// that would get an arena of their own.
+fn gaps_serve_any_size() {
+    let mut pins = Vec::with_capacity(heap::size() >> 14);
+    let mut block = Vec::<u8>::new();
+    while block.try_reserve_exact(16 << 10).is_ok() {
+        pins.push(black_box(core::mem::take(&mut block)));
+    }
+    let mut index = 0;
+    pins.retain(|_| (index += 1, index % 63 == 0).1);
+    for (size, least) in [(1000, 75), (300 << 10, 50)] {
+        let percent = percent_filled_with(Layout::from_size_align(size, 8).unwrap());
+        assert!(percent > least, "{percent}% in blocks of {size}");
+    }
+}
+
+/// Nearly all memory can be had as pages, or in blocks of sizes that fit badly.
+fn pages() {
+    let page = Layout::from_size_align(4096, 4096).unwrap();
+    let blocks = [1024, 1025, 8192, 64 << 10, 128 << 10].map(Layout::array::<u8>);
+    for layout in blocks.into_iter().flatten().chain([page]) {
+        let least = if layout.size() == 1025 { 89 } else { 94 };
+        let percent = percent_filled_with(layout);
+        assert!(percent >= least, "{percent}% as {layout:?}");
+    }
 }
 
 /// The kernel's `memmove`, `memset` and `memcmp`, at every small size and overlap.

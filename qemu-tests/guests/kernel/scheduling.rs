@@ -8,9 +8,9 @@ use core::time::Duration;
 use stacklet_kernel::interrupt::{self, Tick};
 use stacklet_kernel::sync::{Condvar, Mutex};
 use stacklet_kernel::time::Instant;
-use stacklet_kernel::{env, stack, thread};
+use stacklet_kernel::{debug, env, stack, thread};
 
-use crate::support::{descend, number_argument};
+use crate::support::{descend, number_argument, reclaim};
 
 crate::cases!(
     round_robin,
@@ -18,7 +18,10 @@ crate::cases!(
     interrupt_handler,
     all_cpus_run,
     migration,
-    long_sleep
+    long_sleep,
+    tiny_periods,
+    a_removed_handler_may_still_wake,
+    stops_are_fair,
 );
 
 fn round_robin() {
@@ -144,4 +147,83 @@ fn long_sleep() {
     let (start, hour) = (Instant::now(), Duration::from_secs(3600));
     thread::sleep(hour);
     assert!((hour..hour + Duration::from_secs(1)).contains(&start.elapsed()));
+}
+
+/// Two threads get on under any period, whatever the handler does.
+fn tiny_periods() {
+    static TICKS: AtomicUsize = AtomicUsize::new(0);
+    let handlers: [Option<fn(&Tick)>; 3] = [
+        None,
+        Some(|_| _ = TICKS.fetch_add(1, SeqCst)),
+        Some(|_| interrupt::set_period(Duration::ZERO)),
+    ];
+    let count = || (0..2000).for_each(|index| _ = black_box(index));
+    for handler in handlers {
+        for nanoseconds in [0, 1, 10, 30, 100, 1000] {
+            interrupt::set_handler(handler);
+            interrupt::set_period(Duration::from_nanos(nanoseconds));
+            let other = thread::spawn(count);
+            count();
+            other.join().unwrap();
+            thread::sleep(Duration::from_micros(50));
+        }
+    }
+    interrupt::set_handler(None);
+    assert!(TICKS.load(SeqCst) > 10);
+}
+
+/// All threads are blocked and no handler is set, but one still runs on another CPU. That is no deadlock.
+fn a_removed_handler_may_still_wake() {
+    static IS_CHOSEN: AtomicBool = AtomicBool::new(false);
+    static WAITER: Mutex<bool> = Mutex::new(false);
+    static WOKEN: Condvar = Condvar::new();
+    let mut is_waiting = WAITER.lock().unwrap();
+    *is_waiting = true;
+    interrupt::set_handler(Some(|_| {
+        if WAITER.try_lock().is_ok() && !IS_CHOSEN.swap(true, SeqCst) {
+            interrupt::set_handler(None);
+            // Long enough for the other CPUs to have their last interrupt.
+            let start = Instant::now();
+            while start.elapsed() < Duration::from_millis(50) {}
+            WOKEN.notify_all();
+        }
+    }));
+    // Idle CPUs have stopped their timers, and start them when they next look for work.
+    reclaim();
+    drop(WOKEN.wait(is_waiting));
+    assert!(IS_CHOSEN.load(SeqCst));
+}
+
+/// Each thread stops the world in a loop, in one of the kernel's two ways, until one has done so 200
+/// times. The others must have had their turns meanwhile, and so must a thread that only counts.
+fn stops_are_fair() {
+    static STARTED: AtomicUsize = AtomicUsize::new(0);
+    static DONE: AtomicBool = AtomicBool::new(false);
+    static COUNTED: AtomicUsize = AtomicUsize::new(0);
+    static LAPS_WITH_COUNTING: AtomicUsize = AtomicUsize::new(0);
+    fn look() {
+        let has_counted = debug::stop_world(|_| COUNTED.swap(0, SeqCst) != 0);
+        LAPS_WITH_COUNTING.fetch_add(has_counted.into(), SeqCst);
+    }
+    let counter = thread::spawn(|| {
+        while !DONE.load(SeqCst) {
+            COUNTED.store(1, SeqCst);
+        }
+    });
+    let stoppers = [look, look, reclaim].map(|stop: fn()| {
+        thread::spawn(move || {
+            STARTED.fetch_add(1, SeqCst);
+            while STARTED.load(SeqCst) < 3 {
+                spin_loop();
+            }
+            let laps = (0..200).take_while(|_| !DONE.load(SeqCst));
+            let laps = laps.map(|_| stop()).count();
+            DONE.store(true, SeqCst);
+            laps
+        })
+    });
+    let laps = stoppers.map(|stopper| stopper.join().unwrap());
+    counter.join().unwrap();
+    assert!(laps.iter().all(|&laps| laps >= 40), "{laps:?}");
+    assert!(LAPS_WITH_COUNTING.load(SeqCst) >= 40);
 }

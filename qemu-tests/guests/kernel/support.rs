@@ -45,6 +45,28 @@ pub fn recurse_for_ever() {
     descend(usize::MAX, &mut || ());
 }
 
+/// The same, but it takes few calls to fill the memory.
+pub fn recurse_in_large_frames() {
+    with_frame::<4000, _>(black_box(recurse_in_large_frames as fn()));
+}
+
+/// Abandons the calling thread or handler, without a backtrace from a handler.
+pub fn fail_quietly() {
+    stack::with_buffer(1 << 40, 0u8, |_| ());
+}
+
+/// Under `--icount`, how many instructions have run.
+pub fn instructions() -> u64 {
+    // SAFETY: it only reads a counter.
+    unsafe { core::arch::x86_64::_rdtsc() }
+}
+
+/// Takes and zeroes the blocks that were freed last, of each size that a default thread may have.
+pub fn spoil_free_memory() -> Vec<Vec<u8>> {
+    let sizes = (800..1200).step_by(32).flat_map(|size| [size; 2]);
+    black_box(sizes.map(|size| alloc::vec![0; size]).collect())
+}
+
 /// Runs `f` on a thread whose settings `adjust` has changed.
 pub fn run_with<T: Send + 'static>(
     adjust: impl FnOnce(&mut Settings),

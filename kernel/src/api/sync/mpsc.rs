@@ -56,11 +56,16 @@ pub fn channel<T>() -> (Sender<T>, Receiver<T>) {
         receiver: WaitQueue::new(),
         values: PhantomData,
     });
-    (Sender(channel.clone()), Receiver(channel, PhantomData))
+    let sender = Sender(channel.clone(), PhantomData);
+    (sender, Receiver(channel, PhantomData))
 }
 
 /// The sending end of a [`channel`].
-pub struct Sender<T>(Arc<Channel<T>>);
+pub struct Sender<T>(Arc<Channel<T>>, Invariant<T>);
+
+/// Without this a `Sender<&'static str>` would pass for a `Sender<&'a str>`, and its receiver would
+/// get a `&'static str` that dangles.
+type Invariant<T> = PhantomData<fn(T) -> T>;
 
 impl<T> Sender<T> {
     /// Sends `value` without blocking, or gives it back if the receiver is gone.
@@ -88,7 +93,7 @@ impl<T> Sender<T> {
 impl<T> Clone for Sender<T> {
     fn clone(&self) -> Self {
         wait::with_lock(|waits| self.0.state(waits).senders += 1);
-        Self(self.0.clone())
+        Self(self.0.clone(), PhantomData)
     }
 }
 
