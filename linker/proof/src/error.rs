@@ -12,6 +12,8 @@ pub enum Error {
     Unreadable(String),
     /// The image must be linked again, with at least so many bytes in `.stacklet.thunks`.
     NeedsThunkBytes(u64),
+    /// Nothing gives the CPU a TCB before the first check. This is the name of the entry.
+    NeverBoots(String),
     /// Some code can run off its stack.
     Refused(Refusal),
 }
@@ -26,11 +28,23 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unreadable(cause) => {
-                write!(f, "{cause}; use an ELF as `stacklet build` leaves it")
+                write!(
+                    f,
+                    "{cause}; use an ELF as `stacklet build` or `stacklet-ld` leaves it"
+                )
             }
             Self::NeedsThunkBytes(bytes) => {
                 write!(f, "link again with {bytes} bytes in .stacklet.thunks")
             }
+            Self::NeverBoots(entry) => write!(
+                f,
+                "the first check would find no limit to read, as the entry `{entry}` has no check \
+                 of its own and nothing calls `stacklet_boot`. Before the first call of compiled \
+                 code, in 64-bit mode and with a stack, add this:\n    \
+                 assembly: call stacklet_boot\n    \
+                 Rust: unsafe {{ stacklet_port::boot() }};\n    \
+                 C: stacklet_boot();"
+            ),
             Self::Refused(refusal) => refusal.fmt(f),
         }
     }
@@ -50,7 +64,7 @@ pub struct Refusal {
 pub(crate) struct Fault {
     pub what: String,
     pub chain: Chain,
-    pub advice: &'static str,
+    pub advice: String,
 }
 
 impl fmt::Display for Refusal {

@@ -27,6 +27,15 @@ pub enum Callee {
     Unbounded(Cause),
 }
 
+impl Callee {
+    pub fn direct(self) -> Option<u64> {
+        match self {
+            Self::Direct(target) => Some(target),
+            _ => None,
+        }
+    }
+}
+
 /// Why some code has no bound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
@@ -84,6 +93,8 @@ pub struct Frame {
     pub long_jumps: Vec<Range<u64>>,
     /// An instruction that goes on in another context, without a note to say so.
     pub foreign_exit: Option<u64>,
+    /// The calls and returns that come next after a call of `stacklet_switch_to`.
+    pub after_switch: Vec<u64>,
     /// A return that `__morestack` cannot stand in for.
     pub odd_return: Option<u64>,
     /// How many bytes of stack arguments it reads. `u64::MAX` if it takes their address.
@@ -125,6 +136,7 @@ impl Frame {
         self.allocas.extend(block.allocas);
         self.long_jumps.extend(block.long_jumps);
         self.foreign_exit = self.foreign_exit.or(block.foreign_exit);
+        self.after_switch.extend(block.after_switch);
         self.odd_return = self.odd_return.or(block.odd_return);
         self.arguments = self.arguments.max(block.arguments);
         self.static_chain |= block.static_chain;

@@ -1,15 +1,16 @@
 //! The ELF file: its bytes by address, its functions, and what the runtime says about itself.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 
-use iced_x86::{Decoder, DecoderOptions, Instruction};
+use iced_x86::{Decoder, DecoderOptions, Instruction, Register};
 use object::read::elf::{ElfFile64, ElfSection64, SectionHeader};
 use object::{Architecture, LittleEndian, ObjectKind, SymbolKind, elf};
 use object::{Object, ObjectSection, ObjectSymbol};
 
+use crate::relative::Addends;
 use crate::tcb::Tcb;
-use crate::{Error, FORMAT};
+use crate::{Error, FORMAT, HANDLER_ALIAS, PORT};
 
 pub type Elf<'a> = ElfFile64<'a, LittleEndian>;
 
@@ -38,6 +39,8 @@ pub struct Function<'a> {
     pub range: Range<u64>,
     /// Whether it is an unchecked function that we compiled, and whose calls we may redirect.
     pub redirectable: bool,
+    /// Whether its symbol says that it is a function. One from assembly often does not.
+    pub is_typed: bool,
 }
 
 impl Function<'_> {
@@ -55,6 +58,13 @@ pub struct Runtime {
     pub tcb: Tcb,
     /// Whether landing pads can run. In the first format only an unwinder of the program's own did so.
     pub may_unwind: bool,
+    /// Whether it names its format, as all but the first do.
+    pub has_format: bool,
+    /// Whether `stacklet-ld` has linked it.
+    pub is_port: bool,
+    /// The routines of `stacklet-port`.
+    pub guard: Option<u64>,
+    pub switch_to: Option<u64>,
     pub morestack: u64,
     pub large_model: Option<u64>,
     pub non_split: Option<u64>,
@@ -78,6 +88,24 @@ impl Runtime {
     }
 }
 
+/// The records of `.stacklet.proof`: a kind, an address and a number of bytes.
+pub mod record {
+    pub const BYTES: usize = 24;
+
+    pub const SWITCH: u64 = 1;
+    pub const ENTRY: u64 = 2;
+    pub const RESUME: u64 = 3;
+    pub const HANDLER: u64 = 4;
+    pub const STARTUP: u64 = 5;
+}
+
+/// What a kernel's author or its compiler has said of some code.
+#[derive(Default)]
+pub struct Words {
+    pub handlers: BTreeSet<u64>,
+    pub startup: BTreeSet<u64>,
+}
+
 /// A record of `.stacklet.proof`, on an instruction whose effect the code alone does not show.
 #[derive(Clone, Copy)]
 pub enum Note {
@@ -95,6 +123,8 @@ pub struct Image<'a> {
     pub notes: BTreeMap<u64, Note>,
     /// Where hardware or a loader enters, and with how many bytes of stack.
     pub entries: BTreeMap<u64, u64>,
+    pub words: Words,
+    pub addends: Addends,
 }
 
 impl<'a> Image<'a> {
@@ -107,7 +137,11 @@ impl<'a> Image<'a> {
             return Err(Error::unreadable("this ELF is not for x86-64"));
         }
         let elf = Elf::parse(bytes).map_err(damaged)?;
-        if elf.kind() != ObjectKind::Executable || elf.architecture() != Architecture::X86_64 {
+        let is_program = match elf.kind() {
+            ObjectKind::Dynamic => elf.symbol_by_name(PORT).is_some(),
+            kind => kind == ObjectKind::Executable,
+        };
+        if !is_program || elf.architecture() != Architecture::X86_64 {
             return Err(Error::unreadable("this ELF is not a static executable"));
         }
         if elf.symbols().next().is_none() {
@@ -116,6 +150,8 @@ impl<'a> Image<'a> {
         let mut image = Self {
             runtime: find_runtime(&elf)?,
             sections: load_sections(&elf)?,
+            addends: Addends::read(&elf)?,
+            words: Words::default(),
             elf,
             functions: Vec::new(),
             notes: BTreeMap::new(),
@@ -134,7 +170,11 @@ impl<'a> Image<'a> {
             // Assembly often exports a function without giving it a type.
             let exported = is_untyped(&symbol) && symbol.is_global() && !is_marker(name);
             let start = symbol.address();
-            if let Some(section) = self.code_section(start).filter(|_| typed || exported) {
+            if name.starts_with(HANDLER_ALIAS) {
+                self.words
+                    .handlers
+                    .extend(self.code_section(start).map(|_| start));
+            } else if let Some(section) = self.code_section(start).filter(|_| typed || exported) {
                 let end = start.saturating_add(symbol.size()).min(section.range().end);
                 symbols.push((start, end, typed, name, section.range().end));
             }
@@ -159,6 +199,7 @@ impl<'a> Image<'a> {
                         name: name.strip_prefix(REDIRECTABLE_ALIAS).unwrap_or(name),
                         range: start..if end > start { end } else { section_end },
                         redirectable,
+                        is_typed: typed,
                     });
                 }
             }
@@ -173,11 +214,14 @@ impl<'a> Image<'a> {
         for record in words.as_chunks::<3>().0 {
             let [kind, address, bytes] = record.map(u64::from_le_bytes);
             match kind {
-                // The link has collected this code.
+                // Room for more, or the link has collected this code.
+                ..=record::RESUME if address == 0 => {}
                 _ if self.code_section(address).is_none() => {}
-                1 => _ = self.notes.insert(address, Note::Switch(bytes)),
-                2 => _ = self.entries.insert(address, bytes),
-                3 => _ = self.notes.insert(address, Note::Resume),
+                record::SWITCH => _ = self.notes.insert(address, Note::Switch(bytes)),
+                record::ENTRY => _ = self.entries.insert(address, bytes),
+                record::RESUME => _ = self.notes.insert(address, Note::Resume),
+                record::HANDLER => _ = self.words.handlers.insert(address),
+                record::STARTUP => _ = self.words.startup.insert(address),
                 _ => return Err(damaged(format!("a note of unknown kind {kind}"))),
             }
         }
@@ -206,7 +250,9 @@ impl<'a> Image<'a> {
         (length <= self.bytes(address).len()).then_some(start..start + length)
     }
 
+    /// The word at `address` once the image is loaded where it was linked.
     pub fn word(&self, address: u64) -> Option<u64> {
+        let address = self.addends.of(address).unwrap_or(address);
         Some(u64::from_le_bytes(*self.bytes(address).first_chunk()?))
     }
 
@@ -223,6 +269,18 @@ impl<'a> Image<'a> {
 
     pub fn instruction(&self, address: u64) -> Instruction {
         self.decoder(address).decode()
+    }
+
+    /// All that the function which holds `address` decodes to, in the order of their addresses.
+    pub fn instructions_of(&self, address: u64) -> Vec<Instruction> {
+        let range = self.function(address).map_or(0..0, |it| it.range.clone());
+        let all = self.decoder(range.start).into_iter();
+        all.take_while(|it| it.ip() < range.end).collect()
+    }
+
+    /// Whether a call to `target` is one to an undefined weak function, and faults.
+    pub fn is_missing(&self, target: u64) -> bool {
+        target == 0 && self.code_section(0).is_none()
     }
 
     pub fn function_index(&self, address: u64) -> Option<usize> {
@@ -297,15 +355,31 @@ fn load_sections<'a>(elf: &Elf<'a>) -> Result<Vec<Section<'a>>, Error> {
 fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
     let symbols: HashMap<&str, u64> = (elf.symbols().filter(|symbol| !symbol.is_undefined()))
         .filter_map(|symbol| Some((symbol.name().ok()?, symbol.address())))
-        .filter(|(name, _)| name.starts_with('_'))
+        .filter(|(name, _)| name.starts_with('_') || name.starts_with("stacklet_"))
         .collect();
     let optional = |name| symbols.get(name).copied();
     let required = |name| {
         let cause = || format!("this ELF was not linked by Stacklet: it has no symbol `{name}`");
         optional(name).ok_or_else(|| Error::unreadable(cause()))
     };
+    let tcb = match optional("__stacklet_gs_offset").map(|offset| offset as i64) {
+        None => Tcb::default(),
+        Some(offset) if offset.unsigned_abs() < 1 << 30 => Tcb {
+            segment: Register::GS,
+            offset,
+        },
+        Some(offset) => {
+            return Err(Error::unreadable(format!(
+                "the TCB cannot lie {offset} bytes from the %gs base"
+            )));
+        }
+    };
     Ok(Runtime {
-        tcb: Tcb::default(),
+        tcb,
+        has_format: optional(FORMAT.0).is_some(),
+        is_port: optional(PORT).is_some(),
+        guard: optional("__stacklet_guard"),
+        switch_to: optional("stacklet_switch_to"),
         may_unwind: optional(FORMAT.0).is_some() || optional("_Unwind_RaiseException").is_some(),
         reserve: required("__stacklet_reserve")?,
         morestack: required("__morestack")?,

@@ -8,24 +8,28 @@
 //! |---|---|---|
 //! | 1 | `image` | the code, its symbols, and the runtime's notes on stack switches |
 //! | 2 | `sweep`, `pointers`, `pads` | branch targets, jump tables, landing pads, and every pointer to code |
+//! | | `entries` | which of those are for the CPU or a loader: handlers and start-up code |
 //! | 3 | `flow`, `step`, `state` | for each function, a `frame`: how deep it goes, and under which check |
 //! | 4 | `cost` | for each function, the deepest chain that it starts before any check |
-//! | 5 | `verdict` | whether each such chain fits the place that it is called from |
+//! | 5 | `verdict` | whether each such chain, and the `margin` for an interrupt, fits where it is called |
 //!
 //! [`repair`] runs steps 1 to 4 and patches the image. [`check`] starts again from the bytes.
 
 #![forbid(unsafe_code)]
 
 mod cost;
+mod entries;
 mod error;
 mod flow;
 mod frame;
 mod graph;
 mod image;
+mod margin;
 mod pads;
 mod place;
 mod pointers;
 mod program;
+mod relative;
 mod repair;
 mod report;
 mod source;
@@ -41,6 +45,75 @@ pub use report::Report;
 /// A symbol that the link must define, with its value. It tells the proof which repairs the image
 /// has had, since an image without it was made before landing pads and handlers were repaired.
 pub const FORMAT: (&str, u64) = ("__stacklet_format", 2);
+
+/// A symbol that `stacklet-ld` defines. Such a kernel switches stacks without records.
+pub const PORT: &str = "__stacklet_is_port";
+/// What the name of a handler's second symbol starts with. Its code need not show that it is one.
+pub const HANDLER_ALIAS: &str = "__stacklet_handler.";
+/// What a record of `.stacklet.proof` takes.
+pub const RECORD_BYTES: usize = image::record::BYTES;
+
+/// What the author of a kernel says about it. A name is a symbol, or a Rust path.
+#[derive(Clone, Debug, Default)]
+pub struct Kernel {
+    /// Functions that must have no check.
+    pub unchecked: Vec<String>,
+    /// Code that an interrupt or a system call enters, on whatever stack it finds.
+    pub handlers: Vec<String>,
+    /// Handlers with the bytes of their own stack, and without those, start-up code or data.
+    pub entries: Vec<(String, Option<u64>)>,
+    /// Whether every call is to split.
+    pub stress: bool,
+}
+
+/// Prepares an image from `stacklet-ld` for [`repair`], and returns the names that it does not have.
+/// What `kernel` says goes into the zero bytes of `.stacklet.proof`, so that [`check`] finds it.
+///
+/// # Errors
+///
+/// [`Error::NeverBoots`] if no TCB is set up, and [`Error::Unreadable`] as for [`repair`].
+pub fn adopt(image: &mut [u8], kernel: &Kernel) -> Result<Vec<String>, Error> {
+    repair::adopt(image, kernel)
+}
+
+/// Whether compiled code in a linked image uses vector registers, which a split must then keep.
+///
+/// # Errors
+///
+/// [`Error::Unreadable`] as for [`repair`].
+pub fn uses_vectors(image: &[u8]) -> Result<bool, Error> {
+    let image = image::Image::parse(image)?;
+    // Assembly may move a user program's vectors, and passes none to checked code.
+    Ok(image.functions.iter().any(|function| {
+        let all = image.instructions_of(function.range.start);
+        let registers = all
+            .iter()
+            .flat_map(|it| [it.op0_register(), it.op1_register()]);
+        all.iter()
+            .any(|it| tcb::Tcb::default().limit_operand(it).is_some())
+            && registers.into_iter().any(|it| it.is_vector_register())
+    }))
+}
+
+/// How to give `stacklet-ld` an option, from Rust and from C, as the end of a sentence.
+pub fn lines_to_add(option: &str, value: &str) -> String {
+    let argument = format!("--stacklet-{option}={value}");
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_=:./@+".contains(c);
+    let for_make = match argument.chars().all(is_plain) {
+        true => argument.clone(),
+        false => format!(
+            "'{}'",
+            argument
+                .replace('\'', r"'\''")
+                .replace('$', "$$")
+                .replace('#', r"\#")
+        ),
+    };
+    let for_cargo = format!("-Clink-arg={argument}");
+    format!(
+        "add this:\n    Rust, to rustflags in .cargo/config.toml: {for_cargo:?}\n    C, to the Makefile: LDFLAGS += {for_make}"
+    )
+}
 
 /// What [`repair`] may do besides making the image safe.
 #[derive(Clone, Debug, Default)]

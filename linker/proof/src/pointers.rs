@@ -156,6 +156,12 @@ impl Found {
                 let mut site = |width, base| self.sites.push(Site::new(address, width, base));
                 match r_type {
                     elf::R_X86_64_64 => site(8, 0),
+                    // Between 2 and 4 GiB, this undoes the extension with the sign.
+                    elf::R_X86_64_32
+                        if matches!(image.bytes(address), [_, _, _, 0x80..=0xff, ..]) =>
+                    {
+                        site(4, 1 << 32)
+                    }
                     elf::R_X86_64_32S | elf::R_X86_64_32 => site(4, 0),
                     elf::R_X86_64_GOTOFF64 | elf::R_X86_64_PLTOFF64 => site(8, got),
                     elf::R_X86_64_PC64 => site(8, address),

@@ -6,8 +6,9 @@ use std::ops::Range;
 use iced_x86::InstructionInfoFactory;
 
 use crate::Error;
+use crate::entries::Entries;
 use crate::flow::Flow;
-use crate::frame::{Callee, Frame};
+use crate::frame::{Callee, Cause, Frame, Use};
 use crate::image::Image;
 use crate::pads::Pads;
 use crate::pointers::Pointers;
@@ -19,6 +20,7 @@ pub struct Code<'a> {
     pub sweep: Sweep,
     pub pointers: Pointers,
     pub pads: Pads,
+    pub entries: Entries,
     /// Where paths may meet, sorted.
     block_starts: Vec<u64>,
     /// For each function that has a cold part, that part. Both are indices into the image's.
@@ -30,6 +32,7 @@ impl<'a> Code<'a> {
         let sweep = Sweep::new(&image);
         let pointers = Pointers::find(&image, &sweep)?;
         let pads = Pads::find(&image)?;
+        let entries = Entries::find(&image, &sweep, &pointers);
         let mut block_starts = sweep.targets.clone();
         block_starts.extend(&pointers.labels);
         block_starts.extend(pads.all());
@@ -50,6 +53,7 @@ impl<'a> Code<'a> {
             sweep,
             pointers,
             pads,
+            entries,
             block_starts,
             cold_parts,
         })
@@ -120,6 +124,10 @@ impl<'a> Code<'a> {
 pub struct Program<'a> {
     pub code: Code<'a>,
     pub frames: Vec<Frame>,
+    /// The unchecked code of a port whose address is taken, and that does not return to a caller.
+    pub trampolines: BTreeSet<u64>,
+    /// The calls that no thunk may take, since the limit is not their stack's.
+    pub after_switch: BTreeSet<u64>,
     by_entry: HashMap<u64, usize>,
 }
 
@@ -133,6 +141,10 @@ impl<'a> Program<'a> {
             .filter(|f| f.cold_part_of().is_none());
         let mut queue: BTreeSet<u64> = whole.map(|function| function.range.start).collect();
         queue.extend(code.pointers.functions.keys().chain(image.entries.keys()));
+        queue.extend(&code.entries.handlers);
+        queue.retain(|entry| {
+            !code.entries.startup.contains(entry) || image.entries.contains_key(entry)
+        });
 
         let (mut frames, mut by_entry) = (Vec::new(), HashMap::new());
         let mut info = InstructionInfoFactory::new();
@@ -148,11 +160,37 @@ impl<'a> Program<'a> {
             }));
             frames.push(frame);
         }
-        Ok(Self {
+        let after_switch = frames.iter().flat_map(|frame| &frame.after_switch);
+        let mut program = Self {
+            after_switch: after_switch.copied().collect(),
+            trampolines: BTreeSet::new(),
             code,
             frames,
             by_entry,
-        })
+        };
+        let targets = program.pointer_targets();
+        program.trampolines = targets.filter(|&it| program.is_trampoline(it)).collect();
+        Ok(program)
+    }
+
+    fn is_trampoline(&self, entry: u64) -> bool {
+        let (image, runtime) = (self.image(), &self.image().runtime);
+        let is_kernels =
+            runtime.is_port && !runtime.text.contains(&entry) && !self.is_checked(entry);
+        let function = image.function(entry).filter(|_| is_kernels);
+        function
+            .zip(self.frame(entry))
+            .is_some_and(|(function, frame)| {
+                let undecodable = |used: &Use| used.callee == Callee::Unbounded(Cause::Undecodable);
+                !self.code.sweep.returns(image, entry)
+                    || frame.foreign_exit.is_some()
+                    || (!function.is_typed && frame.uses.iter().any(undecodable))
+            })
+    }
+
+    /// Whether the code at `entry` starts with a check.
+    pub fn is_checked(&self, entry: u64) -> bool {
+        (self.frame(entry)).is_some_and(|frame| frame.prologue.is_some() || frame.split.is_some())
     }
 
     pub fn image(&self) -> &Image<'a> {
@@ -182,7 +220,11 @@ impl<'a> Program<'a> {
             .filter(|target| {
                 let name = image.function(*target).map_or("", |function| function.name);
                 let internal = image.runtime.text.contains(target) && name.contains("stacklet");
-                !internal && !image.entries.contains_key(target)
+                let Entries { handlers, startup } = &self.code.entries;
+                let is_entered = [handlers, startup, &self.trampolines]
+                    .iter()
+                    .any(|it| it.contains(target));
+                !internal && !is_entered && !image.entries.contains_key(target)
             })
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::frame::Cause;
+use crate::margin::INTERRUPT_FRAME;
 
 /// The result of a proof. Its `Display` shows the deepest chains and their margins.
 #[derive(Debug)]
@@ -13,6 +14,9 @@ pub struct Report {
     pub(crate) needed: u64,
     pub(crate) deepest: Chain,
     pub(crate) fixed: Vec<FixedStack>,
+    pub(crate) trap: Option<Trap>,
+    /// The code that runs before there is a limit.
+    pub(crate) startup: Vec<String>,
     pub(crate) large_stack: u64,
     pub(crate) on_large_stack: Vec<(String, Cause)>,
     /// The functions that switch stacks in a way that the runtime has not vouched for.
@@ -37,6 +41,15 @@ pub struct FixedStack {
     pub function: String,
     pub bytes: u64,
     pub needed: u64,
+    pub chain: Chain,
+}
+
+/// The deepest of the handlers that run on whatever stack they find.
+#[derive(Debug)]
+pub struct Trap {
+    pub handlers: usize,
+    pub function: String,
+    pub bytes: i64,
     pub chain: Chain,
 }
 
@@ -88,6 +101,20 @@ impl fmt::Display for Report {
         )?;
         write!(f, "{}", self.deepest)?;
 
+        if let Some(Trap {
+            handlers,
+            function,
+            bytes,
+            chain,
+        }) = &self.trap
+        {
+            writeln!(
+                f,
+                "\nHandlers: {handlers}. Every chain counts {bytes} bytes for the deepest, {function}."
+            )?;
+            write!(f, "{INTERRUPT_FRAME:>8}  the CPU's frame\n{chain}")?;
+        }
+
         // Many interrupt stubs share a stack, and only the deepest is of interest.
         let mut fixed: Vec<_> = self.fixed.iter().collect();
         fixed.sort_by_key(|stack| (stack.bytes, u64::MAX - stack.needed));
@@ -116,6 +143,12 @@ impl fmt::Display for Report {
         }
         for (function, cause) in &self.on_large_stack {
             writeln!(f, "  {function}: its chain {}", cause.describe())?;
+        }
+        if !self.startup.is_empty() {
+            writeln!(f, "\nAssumed to be start-up code, with a stack of its own:")?;
+        }
+        for function in &self.startup {
+            writeln!(f, "  {function}")?;
         }
         if !self.switching.is_empty() {
             writeln!(

@@ -2,17 +2,37 @@
 
 use addr2line::Context;
 use addr2line::gimli::{self, EndianSlice, LittleEndian};
-use object::{Object, ObjectSection};
+use object::{Object, ObjectSection, ObjectSymbol};
 
-use crate::image::Image;
+use crate::image::{Image, is_marker, is_untyped};
 
 /// The demangled name of the function that holds `address`.
 pub fn name(image: &Image<'_>, address: u64) -> String {
-    match image.function(address) {
-        Some(function) => printable(&format!("{:#}", rustc_demangle::demangle(function.name))),
-        None if image.runtime.thunks.contains(&address) => "a thunk".to_owned(),
-        None => format!("{address:#x}"),
+    if image.runtime.thunks.contains(&address) {
+        return "a thunk".to_owned();
     }
+    // Code under a symbol without a type is assembly, whose author knows it by its nearest label.
+    let function = image.function(address);
+    let typed = function.filter(|function| function.is_typed || function.range.start == address);
+    let symbol = typed
+        .map(|it| it.name)
+        .or_else(|| label_before(image, address));
+    symbol.map_or(format!("{address:#x}"), |it| printable(&demangled(it)))
+}
+
+pub fn demangled(symbol: &str) -> String {
+    format!("{:#}", rustc_demangle::demangle(symbol))
+}
+
+fn label_before<'a>(image: &Image<'a>, address: u64) -> Option<&'a str> {
+    let earlier = image.code_section(address)?.address..=address;
+    let labels = image
+        .elf
+        .symbols()
+        .filter(|it| is_untyped(it) && earlier.contains(&it.address()));
+    let labels = labels.filter_map(|label| Some((label.address(), label.name().ok()?)));
+    let named = labels.filter(|(_, name)| !name.is_empty() && !is_marker(name));
+    named.max().map(|(_, name)| name)
 }
 
 /// The image's line tables, which only a refusal needs.

@@ -114,6 +114,10 @@ pub struct State {
     pub incoming_r10: bool,
     /// Whether `r10` and `r11` may not have been written since a call.
     pub stale: [bool; 2],
+    /// Whether `stacklet_switch_to` may have changed the limit, while `rsp` has yet to follow.
+    pub is_switching: bool,
+    /// Whether `rsp` may be on another thread's stack, which `sp` stands in for.
+    pub has_switched: bool,
     /// How often joins have changed `sp`, and anything.
     changes: [u8; 2],
 }
@@ -129,6 +133,8 @@ impl State {
             flags: None,
             incoming_r10: cover.is_none(),
             stale: [false; 2],
+            is_switching: false,
+            has_switched: false,
             changes: [0; 2],
         }
     }
@@ -306,6 +312,16 @@ impl State {
         update(
             &mut self.stale,
             |[a, b]| [a || other.stale[0], b || other.stale[1]],
+            &mut changed,
+        );
+        update(
+            &mut self.is_switching,
+            |ours| ours || other.is_switching,
+            &mut changed,
+        );
+        update(
+            &mut self.has_switched,
+            |ours| ours || other.has_switched,
             &mut changed,
         );
         self.changes[1] = self.changes[1].saturating_add(changed.into());

@@ -21,9 +21,8 @@ impl Flow<'_> {
             Value::Constant(target) if runtime.text.contains(&target) => Some(target),
             _ => None,
         };
-        // The address of an undefined weak function is 0, and a call there faults.
         let callee = match target {
-            Some(0) => Callee::None,
+            Some(target) if code.image.is_missing(target) => Callee::None,
             _ => target.map_or(Callee::Pointer, Callee::Direct),
         };
         // An unreachable block is empty, and seems to run into whatever follows: here, the slow path.
@@ -38,6 +37,7 @@ impl Flow<'_> {
             return false;
         }
         state.clobber();
+        self.watch_switch(instruction, state, callee);
         self.unwind_from(instruction, state);
         if target.is_some_and(|target| !code.sweep.returns(&code.image, target)) {
             return false;
@@ -60,6 +60,16 @@ impl Flow<'_> {
                 .insert((next, instruction.ip()), self.pending(state));
         }
         false
+    }
+
+    /// Notes the call that follows one of `stacklet_switch_to` in checked code. It must be the
+    /// kernel's own switch, and cannot have a check, since the limit is already the next thread's.
+    pub(super) fn watch_switch(&mut self, call: &Instruction, state: &mut State, callee: Callee) {
+        if state.is_switching {
+            self.frame.after_switch.push(call.ip());
+        }
+        let switch_to = self.code.image.runtime.switch_to.map(Callee::Direct);
+        state.is_switching = state.cover.is_some() && Some(callee) == switch_to;
     }
 
     /// Goes on at the landing pad of a call, if it has one. The unwinder restores what the callee
@@ -113,6 +123,12 @@ impl Flow<'_> {
         if self.code.image.runtime.text.contains(&address) {
             return;
         }
+        if self.return_far(instruction, state) {
+            return;
+        }
+        if state.is_switching {
+            self.frame.after_switch.push(address);
+        }
         if state.cover.is_some() && instruction.stack_pointer_increment() != 8 {
             self.frame.odd_return = Some(address);
         }
@@ -120,6 +136,11 @@ impl Flow<'_> {
         let balanced = sp.most >= 0 && sp.least.is_some_and(|least| least <= 0);
         match sp.origin {
             Origin::Foreign(_) => self.frame.foreign_exit = Some(address),
+            _ if instruction.mnemonic() == Mnemonic::Iretq => {}
+            // A new thread's first frame is made by hand, and so is popped without having been pushed.
+            _ if state.has_switched || (self.code.image.runtime.is_port && sp.least > Some(0)) => {
+                self.frame.foreign_exit.get_or_insert(address);
+            }
             Origin::Entry if !balanced && instruction.mnemonic() == Mnemonic::Ret => {
                 self.end(instruction, state, Callee::Unbounded(Cause::Unbalanced));
             }

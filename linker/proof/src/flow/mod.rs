@@ -1,6 +1,7 @@
 //! Follows every path through one function, until the state at each block stops changing.
 
 mod calls;
+mod far;
 mod indirect;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -266,6 +267,11 @@ impl<'a> Flow<'a> {
     }
 
     fn end(&mut self, instruction: &Instruction, state: &mut State, callee: Callee) {
+        self.watch_switch(instruction, state, callee);
+        if state.is_switching {
+            // A tail call, which returns for this function.
+            self.frame.after_switch.push(instruction.ip());
+        }
         let sp = state.sp;
         self.step(instruction, state).record(sp, callee);
     }
@@ -306,7 +312,7 @@ impl<'a> Flow<'a> {
             self.end(instruction, state, callee);
         } else if (self.code.image.starts_function(target) && !is_loop) || enters_another {
             self.end(instruction, state, Callee::Direct(target));
-        } else if target != 0 {
+        } else if !self.code.image.is_missing(target) {
             self.go_to(target, state);
         }
     }

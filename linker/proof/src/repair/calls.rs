@@ -124,8 +124,9 @@ pub fn redirectable(program: &Program<'_>, used: &Use) -> Option<(Instruction, u
         return None;
     };
     let branch = image.instruction(used.address);
-    let is_ours =
-        !image.runtime.text.contains(&callee) && !image.runtime.thunks.contains(&used.address);
+    let is_ours = !image.runtime.text.contains(&callee)
+        && !image.runtime.thunks.contains(&used.address)
+        && !program.after_switch.contains(&used.address);
     (is_ours && is_far_reaching(&branch) && branch.near_branch_target() == callee)
         .then_some((branch, callee))
 }

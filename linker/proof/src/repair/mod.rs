@@ -7,16 +7,21 @@
 //! | Unchecked code whose address is taken | every pointer to it leads to one such thunk |
 //! | An alloca, with what is pushed after it | its comparison moves to a thunk that is stricter |
 //! | A long jump | it ends in `__stacklet_resume` |
+//! | A handler's call of checked code | it goes through `__stacklet_guard` |
 
+mod adopt;
 mod assembler;
 mod calls;
 mod checks;
 mod elide;
+mod gs;
+mod guards;
 mod patch;
 mod thunks;
 
 use std::collections::HashMap;
 
+pub use self::adopt::adopt;
 use self::assembler::INT3;
 use self::calls::redirectable;
 use self::patch::Patches;
@@ -24,6 +29,7 @@ use self::thunks::{Entrance, Thunks};
 use crate::cost::{Cost, Costs};
 use crate::flow::LARGE_FRAME;
 use crate::frame::{Callee, Frame, Use};
+use crate::margin::Margin;
 use crate::place::Origin;
 use crate::program::Program;
 use crate::{Error, Options, verdict};
@@ -35,6 +41,7 @@ const RESERVE_CAP: i64 = 352;
 const MODEST_BYTES: i64 = 1024;
 
 pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
+    gs::move_tcb(file)?;
     let program = Program::analyse(file)?;
     Plan::new(&program)
         .make()?
@@ -45,11 +52,15 @@ pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
     let costs = Costs::new(&program);
     // A chain that could not be repaired must not pass for a reason to enlarge every segment.
     let cap = reserve_cap(check_cost(&program));
-    let reserve = (verdict::reserve_needed(&program, &costs).min(cap) as u64).next_multiple_of(8);
+    let needed = verdict::reserve_needed(&program, &costs).min(cap);
+    // A handler may start on an empty first segment, and be interrupted in turn.
+    let margin = Margin::new(&program, &costs);
+    let for_chains = (needed.max(margin.trap_bytes()) as u64).next_multiple_of(8);
+    let reserve = for_chains + (margin.bytes() as u64).next_multiple_of(8);
     let mut patches = Patches::default();
     patches.write(program.image().runtime.reserve, &reserve.to_le_bytes());
     if options.elide_checks {
-        elide::elide_checks(&program, &costs, reserve as i64, &mut patches);
+        elide::elide_checks(&program, &costs, for_chains as i64, &mut patches);
     }
     patches.locate(program.image())?.apply(file);
     Ok(())
@@ -143,6 +154,7 @@ impl<'a> Plan<'a> {
     fn make(mut self) -> Result<Patches, Error> {
         let program = self.program;
         let runtime = &program.image().runtime;
+        self.guard_handlers();
         for target in program.pointer_targets() {
             self.guard_pointers(target);
         }

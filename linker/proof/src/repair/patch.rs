@@ -55,7 +55,14 @@ impl Patches {
 
     /// Finds where in the file each patch goes.
     pub fn locate(self, image: &Image<'_>) -> Result<Located, Error> {
-        let located = self.0.into_iter().map(|(address, bytes)| {
+        let with_addends = self.0.into_iter().flat_map(|(address, bytes)| {
+            let addend = image.addends.of(address).filter(|_| bytes.len() == 8);
+            addend
+                .into_iter()
+                .chain([address])
+                .map(move |it| (it, bytes.clone()))
+        });
+        let located = with_addends.map(|(address, bytes)| {
             let range = image.file_range(address, bytes.len());
             Ok((
                 range.ok_or_else(|| damaged(format!("no bytes at {address:#x}")))?,

@@ -134,7 +134,7 @@ impl<'a> Thunks<'a> {
         start
     }
 
-    /// What a pointer to an unbounded function leads to: `lea r11, [function]; jmp fnptr`.
+    /// Has one of the runtime's routines run a function: `lea r11, [function]; jmp routine`.
     pub fn large_entrance(&mut self, function: u64, fnptr: u64) -> u64 {
         let start = self.code.align();
         self.code.lea(R11, global(function));

@@ -43,7 +43,8 @@ impl Step<'_> {
             instruction.mnemonic(),
             instruction.stack_pointer_increment(),
         ) {
-            (Mnemonic::Call | Mnemonic::Ret | Mnemonic::Iretq | Mnemonic::Jmp, _) => {}
+            (Mnemonic::Call | Mnemonic::Jmp, _) => {}
+            (Mnemonic::Ret | Mnemonic::Retf | Mnemonic::Iretq, _) => {}
             (Mnemonic::Push, -8) => {
                 let value = self.operand(0);
                 self.set_sp(self.state.sp.offset(-8));
@@ -209,6 +210,13 @@ impl Step<'_> {
                     Mnemonic::Lea => instruction.memory_base() == Register::RBP,
                     other => other == Mnemonic::Leave,
                 };
+                // A kernel's threads all leave by the same few instructions, so one that is resumed
+                // here stands as deep as this one. A new stack has at least the reserve.
+                if self.image.runtime.is_port && !(is_epilogue && self.state.cover.is_some()) {
+                    (self.state.is_switching, self.state.has_switched) = (false, true);
+                    self.frame.foreign_exit = Some(instruction.ip());
+                    return self.state.sp;
+                }
                 // In a checked function this is no jump, but the end of a frame that was never made.
                 if is_epilogue && self.state.cover.is_some() {
                     self.use_foreign(foreign);

@@ -2,6 +2,7 @@
 
 mod compilers;
 mod damaged;
+mod entries;
 mod fixture;
 mod limits;
 mod pads;

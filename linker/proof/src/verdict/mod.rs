@@ -1,14 +1,17 @@
 //! Holds each use of a stack against the room that it has.
 
+mod entries;
+
 use std::collections::BTreeMap;
 
 use crate::cost::{Cost, Costs};
 use crate::error::{Error, Fault, Refusal};
 use crate::frame::{Callee, Cause, Frame, Use};
 use crate::image::{Note, damaged};
+use crate::margin::{INTERRUPT_FRAME, Margin};
 use crate::place::Origin;
 use crate::program::Program;
-use crate::report::{Chain, FixedStack, Link, Report};
+use crate::report::{Chain, FixedStack, Link, Report, Trap};
 use crate::source::{self, Lines};
 
 /// How many faults a refusal spells out.
@@ -96,6 +99,7 @@ pub fn judge(program: &Program<'_>) -> Result<Report, Error> {
     let costs = Costs::new(program);
     let judge = Judge {
         program,
+        margin: Margin::new(program, &costs),
         costs,
         reserve,
         large_stack: large_stack.unwrap_or(0),
@@ -139,33 +143,47 @@ enum Flaw<'a> {
     Convention(u64),
     WrappingAlloca(u64),
     LongJump(u64),
+    OfEntry(entries::Flaw<'a>),
 }
 
 struct Judge<'a> {
     program: &'a Program<'a>,
     costs: Costs<'a>,
+    margin: Margin,
     reserve: u64,
     large_stack: u64,
 }
 
 impl<'a> Judge<'a> {
     fn demands_of(&self, frame: &'a Frame) -> impl Iterator<Item = Demand<'a>> {
-        let (address, callee) = (frame.entry, Callee::Direct(frame.entry));
-        let entered = self
-            .program
-            .image()
-            .entries
-            .get(&address)
-            .map(|&bytes| Demand {
-                used: None,
-                callee,
-                room: Room::Fixed { address, bytes },
-                own: 0,
-                total: self.costs.of(callee),
-            });
+        let (program, address) = (self.program, frame.entry);
+        let is_handler = program.code.entries.handlers.contains(&address);
+        let own = if is_handler { INTERRUPT_FRAME } else { 0 };
+        let entered = match program.image().entries.get(&address) {
+            Some(&bytes) => Some(Room::Fixed { address, bytes }),
+            None => is_handler.then_some(Room::Reserve),
+        };
+        let entered = entered.map(|room| self.entered(address, room, own));
         let uses = frame.uses.iter();
         uses.flat_map(|used| demands(self.program, &self.costs, used))
             .chain(entered)
+    }
+
+    /// The demand of code that the CPU or a loader enters, after pushing `own` bytes.
+    fn entered(&self, entry: u64, room: Room, own: i64) -> Demand<'a> {
+        let callee = Callee::Direct(entry);
+        Demand {
+            used: None,
+            callee,
+            room,
+            own,
+            total: self.costs.of(callee).plus(own),
+        }
+    }
+
+    /// The bytes that a demand takes of its room, if an interrupt comes at its deepest.
+    fn depth(&self, demand: &Demand<'_>) -> u64 {
+        demand.total.plus(self.margin.bytes()).bytes.max(0) as u64
     }
 
     fn size(&self, room: Room) -> u64 {
@@ -177,12 +195,12 @@ impl<'a> Judge<'a> {
     }
 
     fn fits(&self, demand: &Demand<'_>) -> bool {
-        let known_fits = demand.total.bytes.max(0) as u64 <= self.size(demand.room);
+        let known_fits = self.depth(demand) <= self.size(demand.room);
         known_fits && (demand.total.unbounded.is_none() || demand.room == Room::LargeStack)
     }
 
     /// The most telling thing that is wrong with a function.
-    fn flaw(&self, frame: &Frame, misfit: Option<Demand<'a>>) -> Option<Flaw<'a>> {
+    fn flaw(&self, frame: &'a Frame, misfit: Option<Demand<'a>>) -> Option<Flaw<'a>> {
         let huge = misfit.and_then(|demand| demand.used).filter(|used| {
             frame.prologue.is_some()
                 && used
@@ -193,6 +211,7 @@ impl<'a> Judge<'a> {
         let wrapping = frame.allocas.iter().find(|alloca| alloca.wraps);
         (huge.map(|used| Flaw::HugeFrame(used.address)))
             .or(frame.odd_return.map(Flaw::Convention))
+            .or_else(|| self.flaw_of_entry(frame).map(Flaw::OfEntry))
             .or(misfit.map(Flaw::Misfit))
             .or(wrapping.map(|alloca| Flaw::WrappingAlloca(alloca.compare)))
             .or(frame
@@ -234,6 +253,7 @@ impl<'a> Judge<'a> {
         let name = source::name(self.program.image(), frame.entry);
         let (address, what, advice) = match *flaw {
             Flaw::Misfit(demand) => return self.explain_misfit(&name, &demand, lines),
+            Flaw::OfEntry(ref flaw) => return self.explain_entry(frame, flaw, lines),
             Flaw::HugeFrame(address) => (
                 address,
                 "has a frame of over 2 GiB, which its check does not cover",
@@ -261,12 +281,12 @@ impl<'a> Judge<'a> {
         Fault {
             what: format!("`{name}` at {place} {what}."),
             chain: Chain(Vec::new()),
-            advice,
+            advice: advice.to_owned(),
         }
     }
 
     fn explain_misfit(&self, name: &str, demand: &Demand<'_>, lines: &Lines<'_>) -> Fault {
-        let (size, bytes) = (self.size(demand.room), demand.total.bytes);
+        let (size, bytes) = (self.size(demand.room), self.depth(demand));
         let need = match demand.total.unbounded {
             Some(_) if demand.room != Room::LargeStack => "has no bound".to_owned(),
             _ => format!("needs {bytes} bytes"),
@@ -292,7 +312,7 @@ impl<'a> Judge<'a> {
         Fault {
             what: format!("A chain from `{name}` {need}, but {room} has {size} bytes:"),
             chain: self.chain(demand, Some(lines)),
-            advice,
+            advice: advice.to_owned(),
         }
     }
 
@@ -303,7 +323,7 @@ impl<'a> Judge<'a> {
     ) -> Report {
         let image = self.program.image();
         let name = |address| source::name(image, address);
-        let depth = |demand: &Demand<'_>| demand.total.bytes.max(0) as u64;
+        let depth = |demand: &Demand<'_>| self.depth(demand);
         let functions = self
             .program
             .frames
@@ -333,6 +353,20 @@ impl<'a> Judge<'a> {
             needed: in_reserve.map_or(0, depth),
             deepest: in_reserve.map_or(Chain(Vec::new()), |demand| self.chain(demand, None)),
             fixed: fixed.collect(),
+            trap: self.margin.trap.map(|(handler, bytes)| Trap {
+                handlers: self.program.code.entries.handlers.len(),
+                function: name(handler),
+                bytes,
+                chain: self.chain(&self.entered(handler, Room::Reserve, 0), None),
+            }),
+            startup: self
+                .program
+                .code
+                .entries
+                .startup
+                .iter()
+                .map(|&it| name(it))
+                .collect(),
             large_stack: self.large_stack,
             on_large_stack: (large.iter())
                 .filter_map(|(&function, &cause)| Some((name(function), cause?)))
