@@ -20,6 +20,7 @@ const SOURCES: &[&str] = &[
     "libc",
     "linker",
     "linux",
+    "port",
     "qemu-tests",
     "runtime",
     "stack",

@@ -9,6 +9,7 @@ mod check;
 mod disk;
 mod doctor;
 mod gdb;
+mod ld;
 mod maps;
 mod new;
 mod output;
@@ -72,6 +73,8 @@ enum Command {
     /// Check for the tools that Stacklet uses, and say how to get the missing ones
     Doctor(doctor::Args),
 }
+
+pub use ld::main as linker_main;
 
 #[doc(hidden)]
 pub use disk::uefi_firmware;

@@ -6,14 +6,18 @@
 //!
 //! Both use the LLVM and the linker that came with rustc, so there is no version to mismatch.
 //!
+//! [`link_kernel`] does both for a kernel that is not ours, with its own target, script and linker.
+//!
 //! This crate serves the `stacklet` command, which is the stable way to use it.
 
+mod ld;
 mod link;
 mod llvm;
 mod notes;
 mod toolchain;
 mod untested;
 
+pub use ld::{Linked, Supplies, compile_library, link_kernel};
 pub use link::{LinkOptions, link};
 pub use llvm::{CompileOptions, Origin, compile};
 pub use toolchain::{Rustc, Toolchain};

@@ -10,7 +10,7 @@ use crate::notes::Notes;
 use crate::{Toolchain, untested};
 
 /// What repairs use, though no object may name it.
-const KEPT: [&str; 8] = [
+pub(crate) const KEPT: [&str; 8] = [
     "__morestack",
     "__morestack_non_split",
     "__morestack_allocate_stack_space",

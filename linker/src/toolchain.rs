@@ -57,19 +57,42 @@ impl Rustc {
 
     /// Its own LLVM and linker. No other LLVM is sure to read its bitcode.
     pub fn toolchain(&self) -> Result<Toolchain> {
-        let files = self.sysroot.join("lib").read_dir().into_iter().flatten();
+        Ok(Toolchain {
+            llvm: self
+                .own_llvm()
+                .with_context(|| self.lacks("libLLVM of its own"))?,
+            llvm_major: self.llvm_major()?,
+            lld: self.tool("rust-lld")?,
+        })
+    }
+
+    /// The LLVM that it loads, which for a distribution's rustc is the system's.
+    pub(crate) fn llvm(&self) -> Result<PathBuf> {
+        let shared = || {
+            let listing = Command::new("ldd")
+                .arg(self.sysroot.join("bin/rustc"))
+                .output()
+                .ok()?;
+            let listing = String::from_utf8(listing.stdout).ok()?;
+            // Its lines are `NAME => PATH (ADDRESS)`.
+            let line = listing
+                .lines()
+                .find(|line| line.trim_start().starts_with("libLLVM"))?;
+            Some(line.split_once(" => ")?.1.rsplit_once(" (")?.0.into())
+        };
+        shared()
+            .or_else(|| self.own_llvm())
+            .with_context(|| self.lacks("LLVM as a shared library"))
+    }
+
+    fn own_llvm(&self) -> Option<PathBuf> {
+        let files = self.sysroot.join("lib").read_dir().ok()?;
         // The `.so` without a version is only a linker script.
         let llvm = files.flatten().find(|file| {
             let name = file.file_name();
             name.as_encoded_bytes().starts_with(b"libLLVM.so.")
         });
-        Ok(Toolchain {
-            llvm: llvm
-                .with_context(|| self.lacks("libLLVM of its own"))?
-                .path(),
-            llvm_major: self.llvm_major()?,
-            lld: self.tool("rust-lld")?,
-        })
+        llvm.map(|file| file.path())
     }
 
     fn lacks(&self, what: &str) -> String {

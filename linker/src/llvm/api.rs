@@ -1,13 +1,14 @@
 //! Loads rustc's LLVM, and sets it up.
 
 use std::ffi::{CStr, c_char, c_int};
+use std::path::Path;
 use std::sync::{Mutex, OnceLock};
 
 use anyhow::{Context, Result, ensure};
 use libloading::Library;
 
 use super::ffi::*;
-use crate::{Toolchain, untested};
+use crate::untested;
 
 static LIBRARY: OnceLock<Library> = OnceLock::new();
 /// For the failures that end the process, which have no other way to know which LLVM is loaded.
@@ -24,17 +25,17 @@ pub(super) unsafe fn find<F: Copy>(name: &str) -> F {
 }
 
 /// Loads and sets up LLVM, once for the process.
-pub(super) fn load(toolchain: &Toolchain) -> Result<()> {
+pub(super) fn load(path: &Path, expected_major: u32) -> Result<()> {
     static LOADING: Mutex<()> = Mutex::new(());
     let _turn = LOADING.lock();
     if LIBRARY.get().is_some() {
         return Ok(());
     }
     // SAFETY: it is the library that rustc itself loads.
-    let library = unsafe { Library::new(&toolchain.llvm) };
-    let library = library.with_context(|| format!("cannot load {}", toolchain.llvm.display()))?;
+    let library = unsafe { Library::new(path) };
+    let library = library.with_context(|| format!("cannot load {}", path.display()))?;
     LIBRARY.get_or_init(|| library);
-    REMARK.get_or_init(|| untested::remark(toolchain.llvm_major));
+    REMARK.get_or_init(|| untested::remark(expected_major));
 
     let options = [
         c"stacklet",
@@ -57,10 +58,10 @@ pub(super) fn load(toolchain: &Toolchain) -> Result<()> {
         LLVMParseCommandLineOptions(options.len() as c_int, options.as_ptr(), c"".as_ptr());
     }
     ensure!(
-        major == toolchain.llvm_major,
+        major == expected_major,
         "{} is LLVM {major}, but rustc uses LLVM {}; reinstall the toolchain",
-        toolchain.llvm.display(),
-        toolchain.llvm_major,
+        path.display(),
+        expected_major,
     );
     Ok(())
 }

@@ -13,21 +13,33 @@ use crate::llvm::ffi::*;
 const TRIPLE: &CStr = c"x86_64-unknown-linux-gnu";
 const DEFAULT_LEVEL: c_int = 2;
 const STATIC_RELOCATION: c_int = 1;
+const PIC_RELOCATION: c_int = 2;
+const SMALL_CODE_MODEL: c_int = 3;
 const KERNEL_CODE_MODEL: c_int = 4;
+const MEDIUM_CODE_MODEL: c_int = 5;
 const LARGE_CODE_MODEL: c_int = 6;
-/// The same model, as a module's flag numbers it.
-const LARGE_IN_FLAG: u64 = 4;
 const OBJECT_FILE: c_int = 1;
 
 pub(super) struct Machine(Handle);
 
 impl Machine {
     /// The image lies in the top 2 GiB, which only the kernel model and the large one can address.
-    pub fn for_module(module: &Module) -> Result<Self> {
-        let code_model = match module.number_flag("Code Model") {
-            Some(LARGE_IN_FLAG) => LARGE_CODE_MODEL,
-            _ => KERNEL_CODE_MODEL,
-        };
+    pub fn for_our_image(module: &Module) -> Result<Self> {
+        match code_model(module) {
+            LARGE_CODE_MODEL => Self::new(STATIC_RELOCATION, LARGE_CODE_MODEL),
+            _ => Self::new(STATIC_RELOCATION, KERNEL_CODE_MODEL),
+        }
+    }
+
+    /// The rest of the module's own target, such as soft float, is in its functions' attributes.
+    pub fn as_module_says(module: &Module) -> Result<Self> {
+        match module.number_flag("PIC Level") {
+            Some(1..) => Self::new(PIC_RELOCATION, code_model(module)),
+            _ => Self::new(STATIC_RELOCATION, code_model(module)),
+        }
+    }
+
+    fn new(relocation: c_int, code_model: c_int) -> Result<Self> {
         let (mut target, mut error) = (null_mut(), null_mut());
         // SAFETY: the x86 target has been set up, and `drop` frees the machine.
         unsafe {
@@ -40,7 +52,7 @@ impl Machine {
                 c"x86-64".as_ptr(),
                 c"".as_ptr(),
                 DEFAULT_LEVEL,
-                STATIC_RELOCATION,
+                relocation,
                 code_model,
             )))
         }
@@ -92,6 +104,16 @@ impl Machine {
         };
         module.check_errors()?;
         Ok(object)
+    }
+}
+
+/// The flag numbers the models in a way of its own.
+fn code_model(module: &Module) -> c_int {
+    match module.number_flag("Code Model") {
+        Some(2) => KERNEL_CODE_MODEL,
+        Some(3) => MEDIUM_CODE_MODEL,
+        Some(4) => LARGE_CODE_MODEL,
+        _ => SMALL_CODE_MODEL,
     }
 }
 

@@ -134,6 +134,7 @@ llvm_functions! {
         dialect: c_int,
         can_throw: c_int,
     ) -> Handle;
+    fn LLVMGetInlineAsmAsmString(assembly: Handle, len: *mut usize) -> *const u8;
     fn LLVMGetInstructionCallConv(call: Handle) -> c_uint;
     fn LLVMGetInstructionOpcode(value: Handle) -> c_int;
     fn LLVMGetInstructionParent(instruction: Handle) -> Handle;
@@ -142,6 +143,7 @@ llvm_functions! {
     fn LLVMGetLinkage(global: Handle) -> c_int;
     fn LLVMGetModuleDataLayout(module: Handle) -> Handle;
     fn LLVMGetModuleFlag(module: Handle, key: *const u8, len: usize) -> Handle;
+    fn LLVMGetModuleInlineAsm(module: Handle, len: *mut usize) -> *const u8;
     fn LLVMGetNUW(instruction: Handle) -> c_int;
     fn LLVMGetNamedFunction(module: Handle, name: *const c_char) -> Handle;
     fn LLVMGetNamedGlobal(module: Handle, name: *const c_char) -> Handle;
@@ -162,6 +164,7 @@ llvm_functions! {
     fn LLVMGetSubprogram(function: Handle) -> Handle;
     fn LLVMGetSuccessor(terminator: Handle, index: c_uint) -> Handle;
     fn LLVMGetTailCallKind(call: Handle) -> c_int;
+    fn LLVMGetTarget(module: Handle) -> *const c_char;
     fn LLVMGetTargetFromTriple(triple: *const c_char, target: *mut Handle, error: *mut *mut c_char) -> c_int;
     fn LLVMGetTypeAttributeValue(attribute: Handle) -> Handle;
     fn LLVMGetTypeKind(of: Handle) -> c_int;
@@ -182,6 +185,7 @@ llvm_functions! {
     fn LLVMIsAConstant(value: Handle) -> Handle;
     fn LLVMIsAConstantInt(value: Handle) -> Handle;
     fn LLVMIsAFunction(value: Handle) -> Handle;
+    fn LLVMIsAInlineAsm(value: Handle) -> Handle;
     fn LLVMIsAValueAsMetadata(value: Handle) -> Handle;
     fn LLVMIsDeclaration(global: Handle) -> c_int;
     fn LLVMIsFunctionVarArg(function_type: Handle) -> c_int;

@@ -26,21 +26,15 @@ fn conventions_that_keep_scratch_registers() {
 }
 
 #[test]
-fn interrupt_handlers_unless_unchecked() {
-    let handler = |more| format!("__attribute__((interrupt{more})) void odd(void *frame) {{}}");
-    build_c(&handler("")).failed(125, &["`odd` (odd.c:2)", "x86_intrcc"]);
-    build_c(&handler(", no_split_stack")).failed(0, &[]);
-}
-
-/// The sweep runs one with ten.
-#[test]
-fn preserve_none_with_eleven_arguments() {
-    let parameters: Vec<_> = (0..11).map(|index| format!("long p{index}")).collect();
-    let parameters = parameters.join(", ");
-    build_c(&format!(
-        "__attribute__((preserve_none)) void odd({parameters}) {{}}"
-    ))
-    .failed(125, &["`odd` (odd.c:2)", "eleventh argument"]);
+fn interrupt_handlers_have_no_check_and_may_call_none() {
+    let handler = |more, body| {
+        format!("void work(void); __attribute__((interrupt, retain{more})) void odd(void *frame) {{ {body} }}
+                 __attribute__((noinline)) void work(void) {{ volatile char used[64]; used[0] = 0; }}")
+    };
+    for more in ["", ", no_split_stack"] {
+        build_c(&handler(more, "")).failed(0, &[]);
+    }
+    build_c(&handler("", "work(); work();")).failed(125, &["handler `odd`", "no guard"]);
 }
 
 #[test]

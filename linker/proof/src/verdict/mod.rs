@@ -183,7 +183,12 @@ impl<'a> Judge<'a> {
 
     /// The bytes that a demand takes of its room, if an interrupt comes at its deepest.
     fn depth(&self, demand: &Demand<'_>) -> u64 {
-        demand.total.plus(self.margin.bytes()).bytes.max(0) as u64
+        let margin = match (demand.room, demand.used) {
+            // A handler's own stack holds one frame: what interrupts it has an IST stack too.
+            (Room::Fixed { .. }, None) => 0,
+            _ => self.margin.bytes(),
+        };
+        demand.total.plus(margin).bytes.max(0) as u64
     }
 
     fn size(&self, room: Room) -> u64 {

@@ -2,6 +2,7 @@
 
 mod alloca;
 mod arguments;
+mod handlers;
 mod jumps;
 mod outline;
 mod refuse;
@@ -10,8 +11,8 @@ mod variadic;
 
 use anyhow::Result;
 
-use super::ir::{Function, Module};
-use super::{CompileOptions, Origin};
+use super::ir::{Function, Module, convention};
+use super::{CompileOptions, Origin, Port};
 
 const SPLIT_STACK: &str = "split-stack";
 /// Where Rust puts a function to keep it unchecked.
@@ -19,31 +20,59 @@ const UNCHECKED_SECTION: &str = ".text.unchecked";
 /// Unwind information that is right at every instruction, since a thread can stop at any.
 const ASYNCHRONOUS: u64 = 2;
 
-pub(super) fn prepare(module: &Module, options: &CompileOptions) -> Result<()> {
+/// What a kernel with no vector registers of its own is compiled with.
+const SOFT_FLOAT: &str = "-mmx,-sse,-x87,+soft-float";
+
+pub(super) fn prepare(
+    module: &Module,
+    options: &CompileOptions,
+    port: Option<Port<'_>>,
+) -> Result<()> {
+    // For C it is in our library. Rust has it if it uses `stacklet-port`.
+    let has_guard = port.is_some()
+        && (options.origin != Origin::Rust || module.assembly().contains("__stacklet_guard"));
     for function in module.definitions() {
         refuse::huge_frame(function)?;
         if options.origin != Origin::Rust {
             jumps::pin_buffers(function);
         }
-        let is_wanted = wants_check(function, options);
+        let is_wanted = wants_check(function, options)
+            && !port.is_some_and(|it| is_named(function, it.unchecked));
         function.remove_string_attribute(SPLIT_STACK);
-        if is_wanted {
-            refuse::unsafe_convention(function)?;
-            add_check(function);
+        if function.convention() == convention::INTERRUPT {
+            handlers::mark(function);
+            if let Some(body) = (is_wanted && has_guard)
+                .then(|| handlers::guard(function))
+                .flatten()
+            {
+                add_check(body, true);
+            }
+        } else if is_wanted {
+            refuse::unsafe_convention(function, port.is_some())?;
+            add_check(function, port.is_some());
         } else if options.checks
             && options.origin == Origin::Rust
             && !function.has_attribute("naked")
+            && port.is_none()
         {
-            // Safe code must not be able to outgrow the large stack by recursing.
+            // Safe code must not be able to outgrow the large stack by recursing. In a port, such
+            // functions may run before there is a limit to check.
             check_callers(function);
         }
     }
-    // The kernel code model would look for the stack protector's canary at %gs.
-    module.default_flag("stack-protector-guard-reg", "fs");
+    if port.is_none() {
+        // The kernel code model would look for the stack protector's canary at %gs.
+        module.default_flag("stack-protector-guard-reg", "fs");
+    }
     for function in module.definitions() {
-        finish(function, options);
+        finish(function, options, port);
     }
     Ok(())
+}
+
+fn is_named(function: Function<'_>, names: &[String]) -> bool {
+    !names.is_empty()
+        && (names.contains(&function.name()) || names.contains(&function.demangled_name()))
 }
 
 fn wants_check(function: Function<'_>, options: &CompileOptions) -> bool {
@@ -55,7 +84,8 @@ fn wants_check(function: Function<'_>, options: &CompileOptions) -> bool {
         && (options.origin != Origin::Clang || function.has_string_attribute(SPLIT_STACK))
 }
 
-fn add_check(function: Function<'_>) {
+/// With `is_anywhere`, the image may lie at any address.
+fn add_check(function: Function<'_>, is_anywhere: bool) {
     let body = if function.is_variadic() {
         variadic::separate_body(function)
     } else if function.has_static_chain() && !function.dynamic_allocas().is_empty() {
@@ -67,7 +97,7 @@ fn add_check(function: Function<'_>) {
     };
     if let Some(body) = body {
         body.add_string_attribute(SPLIT_STACK, "");
-        scopes::release_blocks(body);
+        scopes::release_blocks(body, is_anywhere);
         alloca::mend(body);
     }
 }
@@ -77,16 +107,26 @@ fn check_callers(function: Function<'_>) {
     function.add_local_alias(&format!("__stacklet_redirectable.{}", function.name()));
 }
 
-fn finish(function: Function<'_>, options: &CompileOptions) {
+fn finish(function: Function<'_>, options: &CompileOptions, port: Option<Port<'_>>) {
     // A red zone would only make the reserve larger, and probes have no guard page to find.
     function.add_attribute("noredzone", 0);
     function.remove_string_attribute("probe-stack");
-    function.add_attribute("uwtable", ASYNCHRONOUS);
-    if function.section().is_none() {
-        // A section each lets the linker drop what the program does not use.
+    // A section each lets the linker drop what the program does not use. A script for C may know
+    // no name but `.text`.
+    if function.section().is_none() && (port.is_none() || options.origin == Origin::Rust) {
         function.set_section(&format!(".text.fn.{}", function.name()));
     }
-    if options.origin == Origin::Rust {
-        function.make_weak();
+    match port {
+        Some(port) if port.soft_float => {
+            function.add_string_attribute("target-features", SOFT_FLOAT);
+            function.add_string_attribute("use-soft-float", "true");
+        }
+        Some(_) => {}
+        None => {
+            function.add_attribute("uwtable", ASYNCHRONOUS);
+            if options.origin == Origin::Rust {
+                function.make_weak();
+            }
+        }
     }
 }

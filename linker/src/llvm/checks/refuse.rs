@@ -24,7 +24,7 @@ pub fn huge_frame(function: Function<'_>) -> Result<()> {
     Ok(())
 }
 
-pub fn unsafe_convention(function: Function<'_>) -> Result<()> {
+pub fn unsafe_convention(function: Function<'_>, is_port: bool) -> Result<()> {
     const KEEPS_SCRATCH: &str = "must keep r10 or r11, which a split loses";
     const POPS: &str = "pops its own arguments, which the return from a split does not";
     let (name, fault) = match function.convention() {
@@ -38,7 +38,6 @@ pub fn unsafe_convention(function: Function<'_>) -> Result<()> {
         convention::SWIFT_TAIL => ("swifttailcc", POPS),
         convention::GHC => ("ghccc", "takes an argument in rbp, which a split changes"),
         convention::HIPE => ("cc 11", "takes an argument in rbp, which a split changes"),
-        convention::INTERRUPT => ("x86_intrcc", "is entered with no limit of its own"),
         convention::PRESERVE_NONE if Arguments::of(function).integers > PRESERVE_NONE_ARGUMENTS => {
             (
                 "preserve_none",
@@ -50,9 +49,16 @@ pub fn unsafe_convention(function: Function<'_>) -> Result<()> {
         }
         _ => return Ok(()),
     };
+    let how = match is_port {
+        true => format!(
+            ". For that, {}",
+            stacklet_proof::lines_to_add("unchecked", &function.demangled_name())
+        ),
+        false => String::new(),
+    };
     bail!(
         "{} cannot carry a check: its calling convention, {name}, {fault}; \
-         use the C convention, or leave the function unchecked",
+         use the C convention, or leave the function unchecked{how}",
         describe(function)
     )
 }

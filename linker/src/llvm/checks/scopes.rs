@@ -14,10 +14,18 @@ const SAVE: &str = "llvm.stacksave";
 const RESTORE: &str = "llvm.stackrestore";
 
 const SKIP_IF_NO_BLOCKS: &str = "cmpq $$__stacklet_release_blocks, 8(%rbp); jne 1f";
+/// The same, where the routine's address may not fit an instruction.
+const SKIP_ANYWHERE: &str =
+    "leaq __stacklet_release_blocks(%rip), %r11; cmpq %r11, 8(%rbp); jne 1f";
 /// The general registers that a C call may change, but for `rax`. The runtime keeps the vectors.
 const CLOBBERS: &str = "~{rcx},~{rdx},~{rsi},~{rdi},~{r8},~{r9},~{r10},~{r11},~{flags},~{memory}";
 
-pub fn release_blocks(function: Function<'_>) {
+pub fn release_blocks(function: Function<'_>, is_anywhere: bool) {
+    let skip = if is_anywhere {
+        SKIP_ANYWHERE
+    } else {
+        SKIP_IF_NO_BLOCKS
+    };
     let allocas = function.dynamic_allocas();
     if allocas.is_empty() {
         return;
@@ -34,7 +42,7 @@ pub fn release_blocks(function: Function<'_>) {
     // The mark of any other scope is 0, which frees all the frame's blocks.
     let mut marks = HashMap::new();
     for &save in instructions.iter().filter(|save| nested.contains(save)) {
-        marks.insert(save, note_mark(function, save));
+        marks.insert(save, note_mark(function, save, skip));
     }
     for &instruction in &instructions {
         if let Some(saves) = restores.get(&instruction) {
@@ -44,31 +52,31 @@ pub fn release_blocks(function: Function<'_>) {
             let mark = slots
                 .map(|&slot| builder.load_word(slot))
                 .reduce(|a, b| builder.word_intrinsic("llvm.umax", &[a, b]));
-            rewind(&builder, mark.unwrap_or(builder.word(0)));
+            rewind(&builder, mark.unwrap_or(builder.word(0)), skip);
         } else if gives_up_frame(instruction) {
             // The callee would inherit the blocks, and a loop of such calls would pile them up.
             let builder = Builder::before(instruction);
-            rewind(&builder, builder.word(0));
+            rewind(&builder, builder.word(0), skip);
         }
     }
 }
 
 /// Notes the mark at `save`, in a new slot of the frame.
-fn note_mark<'m>(function: Function<'m>, save: Value<'m>) -> Value<'m> {
+fn note_mark<'m>(function: Function<'m>, save: Value<'m>, skip: &str) -> Value<'m> {
     let builder = Builder::at_start(function);
     let slot = builder.alloca(builder.word(8), 8);
     builder.store(builder.word(0), slot);
 
     let builder = Builder::before(save);
-    let code = format!("xorl %eax, %eax; {SKIP_IF_NO_BLOCKS}; call __stacklet_alloca_mark; 1:");
+    let code = format!("xorl %eax, %eax; {skip}; call __stacklet_alloca_mark; 1:");
     let word = Type::word(function.module);
     let mark = builder.assembly(word, &code, &format!("={{rax}},{CLOBBERS}"), &[]);
     builder.store(mark, slot);
     slot
 }
 
-fn rewind<'m>(builder: &Builder<'m>, mark: Value<'m>) {
-    let code = format!("{SKIP_IF_NO_BLOCKS}; movq $0, %rdi; call __stacklet_alloca_rewind; 1:");
+fn rewind<'m>(builder: &Builder<'m>, mark: Value<'m>, skip: &str) {
+    let code = format!("{skip}; movq $0, %rdi; call __stacklet_alloca_rewind; 1:");
     let constraints = format!("ri,~{{rax}},{CLOBBERS}");
     builder.assembly(Type::void(builder.module), &code, &constraints, &[mark]);
 }

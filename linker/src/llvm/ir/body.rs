@@ -30,6 +30,11 @@ impl<'m> Function<'m> {
         unsafe { LLVMGetFunctionCallConv(self.handle) }
     }
 
+    pub fn set_convention(self, convention: u32) {
+        // SAFETY: the function is live.
+        unsafe { LLVMSetFunctionCallConv(self.handle, convention) }
+    }
+
     /// The file and line of its definition, if it has debug information.
     pub fn source_line(self) -> Option<(String, u32)> {
         let mut len = 0;

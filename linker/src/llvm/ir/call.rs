@@ -1,6 +1,6 @@
 //! Calls, whether they can unwind or not.
 
-use super::{Function, Opcode, Type, Value, non_null};
+use super::{Function, Opcode, Type, Value, non_null, text};
 use crate::llvm::ffi::*;
 
 /// A call or an invoke.
@@ -30,6 +30,15 @@ impl<'m> Call<'m> {
         unsafe {
             non_null(LLVMIsAFunction(LLVMGetCalledValue(self.0.handle)))
                 .map(|callee| Function::new(self.0.module, callee))
+        }
+    }
+
+    /// Its text, if it is inline assembly.
+    pub fn assembly(self) -> Option<String> {
+        // SAFETY: it is a call, and only assembly is asked for its text.
+        unsafe {
+            let assembly = non_null(LLVMIsAInlineAsm(LLVMGetCalledValue(self.0.handle)))?;
+            Some(text(|len| LLVMGetInlineAsmAsmString(assembly, len)))
         }
     }
 

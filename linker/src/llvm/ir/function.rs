@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, CString, c_int, c_uint};
 
-use super::{Module, Type};
+use super::{Module, Type, text};
 use crate::llvm::ffi::*;
 
 /// The attribute index that means the function itself.
@@ -37,6 +37,15 @@ impl<'m> Function<'m> {
         }
     }
 
+    /// The function of this name, which is declared if the module does not have it yet.
+    pub fn declare(module: &'m Module, name: &str, signature: Type<'m>) -> Self {
+        // SAFETY: the module is live, and takes the function.
+        module.function(name).unwrap_or_else(|| unsafe {
+            let handle = LLVMAddFunction(module.handle, c_string(name).as_ptr(), signature.handle);
+            Self::new(module, handle)
+        })
+    }
+
     /// Declares an intrinsic. `overloads` are the types that its name leaves open.
     pub fn intrinsic(module: &'m Module, name: &str, overloads: &[Type<'m>]) -> Self {
         let types = Vec::from_iter(overloads.iter().map(|overload| overload.handle));
@@ -69,13 +78,8 @@ impl<'m> Function<'m> {
     }
 
     pub fn name(&self) -> String {
-        let mut len = 0;
         // SAFETY: the handle is live, and LLVM gives the name's bytes and their count.
-        let name = unsafe {
-            let name = LLVMGetValueName2(self.handle, &mut len);
-            std::slice::from_raw_parts(name, len)
-        };
-        String::from_utf8_lossy(name).into_owned()
+        unsafe { text(|len| LLVMGetValueName2(self.handle, len)) }
     }
 
     /// The name as the source has it, for messages.

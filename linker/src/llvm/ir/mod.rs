@@ -41,6 +41,19 @@ fn non_null(handle: Handle) -> Option<Handle> {
     Some(handle).filter(|handle| !handle.is_null())
 }
 
+/// Copies a string of LLVM's.
+///
+/// # Safety
+///
+/// `get` returns the string's bytes, and writes their count.
+unsafe fn text(get: impl FnOnce(&mut usize) -> *const u8) -> String {
+    let mut len = 0;
+    let bytes = get(&mut len);
+    // SAFETY: the caller's promise.
+    let bytes = (len > 0).then(|| unsafe { std::slice::from_raw_parts(bytes, len) });
+    String::from_utf8_lossy(bytes.unwrap_or_default()).into_owned()
+}
+
 /// Walks one of LLVM's lists, which end in null.
 ///
 /// # Safety

@@ -1,12 +1,12 @@
 //! An LLVM module, which owns its context.
 
 use std::cell::RefCell;
-use std::ffi::{CString, c_int, c_void};
+use std::ffi::{CStr, CString, c_int, c_void};
 use std::ptr::null_mut;
 
 use anyhow::{Result, bail, ensure};
 
-use super::{Function, c_string, list, non_null};
+use super::{Function, c_string, list, non_null, text};
 use crate::llvm::api::take_message;
 use crate::llvm::ffi::*;
 
@@ -122,6 +122,19 @@ impl Module {
             non_null(LLVMGetNamedFunction(self.handle, c_string(name).as_ptr()))
                 .map(|handle| Function::new(self, handle))
         }
+    }
+
+    pub fn triple(&self) -> String {
+        // SAFETY: the module is live, and its triple is a C string.
+        unsafe { CStr::from_ptr(LLVMGetTarget(self.handle)) }
+            .to_string_lossy()
+            .into_owned()
+    }
+
+    /// Its assembly outside any function.
+    pub fn assembly(&self) -> String {
+        // SAFETY: the module is live, and LLVM gives the text's bytes and their count.
+        unsafe { text(|len| LLVMGetModuleInlineAsm(self.handle, len)) }
     }
 
     pub fn append_assembly(&self, text: &str) {
