@@ -200,7 +200,7 @@ fn a_run_that_times_out_still_gives_its_trace_its_figures_and_backtraces() {
             "first_loop at",
             "second_loop at",
             "thread 'main' was blocked",
-            "endless.c:29",
+            "endless.c:33",
             "timed out",
         ];
         let outcome = outcome.failed(124, &words);
@@ -211,6 +211,13 @@ fn a_run_that_times_out_still_gives_its_trace_its_figures_and_backtraces() {
         let trace = Trace(serde_json::from_slice(&fs::read(file).unwrap()).unwrap());
         assert!(trace.count("split") > 0 && outcome.stat("splits") >= trace.count("split"));
     }
+}
+
+#[test]
+fn a_thread_that_times_out_in_the_scheduler_is_shown_where_it_yielded() {
+    let guest = Guest::new("command/endless.c").args(["only", "yields"]);
+    let outcome = guest.options(["--timeout", "4"]).run();
+    outcome.failed(124, &["thread 'main' was running", "main at", "endless.c:"]);
 }
 
 #[test]

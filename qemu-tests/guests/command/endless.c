@@ -1,5 +1,7 @@
-/* Never ends: two threads split without pause, or with interrupts off, and main waits for them. */
+/* Never ends: two threads split without pause, or with interrupts off, and main waits for them.
+   With two arguments, main only yields. */
 #include <pthread.h>
+#include <sched.h>
 #include <stdio.h>
 
 #define OPAQUE __attribute__((noinline))
@@ -24,6 +26,8 @@ OPAQUE static void *second_loop(void *stops_interrupts) {
 int main(int argc, char **argv) {
     pthread_t first, second;
     printf("begun");
+    while (argc > 2)
+        sched_yield();
     pthread_create(&first, NULL, first_loop, NULL);
     pthread_create(&second, NULL, second_loop, argv[1]);
     pthread_join(first, NULL);

@@ -71,29 +71,39 @@ fn here() -> (usize, usize, usize) {
 // These three are for a kernel that is stopping, and trust no lock.
 
 pub(crate) fn print_last_backtrace(task: &'static Task, site: Site) {
-    print_last(cpu::current(), task, site.into());
+    print_last(task, site.into());
 }
 
 pub(crate) fn print_last_backtrace_here() {
     let (pc, sp, mut fp) = here();
     let registers = Registers::interrupted(pc, sp).kept_at(RBP as u16, &raw mut fp);
-    print_last(cpu::current(), Task::running_address(), registers);
+    print_last(Task::running_address(), registers);
 }
 
 pub(crate) fn print_fault_backtrace(task: *const Task, saved: &Interrupted) {
     // SAFETY: the fault saved the registers, and a backtrace writes none.
     let registers = unsafe { registers::of_interrupted(core::ptr::from_ref(saved).cast_mut()) };
-    print_last(cpu::current(), task, registers);
+    print_last(task, registers);
     if saved.vector == INVALID_OPCODE {
         // The command can decode it, and say which extension it belongs to.
         host::record(format_args!("invalid {:x}", saved.rip));
     }
 }
 
-/// A backtrace that starts on the system stack goes on into the thread that it was working for.
-pub(super) fn print_last(cpu: &Cpu, task: *const Task, registers: Registers) {
+fn print_last(task: *const Task, registers: Registers) {
+    if let Some(walk) = last_walk(cpu::current(), task, registers) {
+        print(walk);
+    }
+}
+
+/// A walk that starts on the system stack goes on into the thread that it was working for.
+pub(super) fn last_walk(
+    cpu: &Cpu,
+    task: *const Task,
+    registers: Registers,
+) -> Option<Walk<'static>> {
     if !super::mapped::is_mapped(task as usize..task.wrapping_add(1) as usize) {
-        return;
+        return None;
     }
     // SAFETY: every task starts with a TCB, even that of the boot stack.
     let stack = unsafe { &(*task).tcb.stack };
@@ -101,14 +111,14 @@ pub(super) fn print_last(cpu: &Cpu, task: *const Task, registers: Registers) {
         |thread: &&Task| !core::ptr::eq(*thread, task) && task != cpu.handler.task.get();
     let system_stack = stack.limit().saturating_sub(stacklet::reserve())..cpu.system.top.get();
     // SAFETY: no task will run again, and the system stack has been found to be mapped.
-    print(unsafe {
+    Some(unsafe {
         match cpu.current.get().filter(is_system) {
             Some(thread) if super::mapped::is_mapped(system_stack.clone()) => {
                 walk_from(&thread.tcb.stack, registers).starting_on(system_stack)
             }
             _ => walk_from(stack, registers),
         }
-    });
+    })
 }
 
 pub(super) fn print(mut walk: Walk<'_>) {

@@ -3,10 +3,10 @@
 //! The command says that time is up by a non-maskable interrupt, which also reaches a loop that has
 //! interrupts off. It may strike the holder of any lock, so nothing here takes one.
 
-use core::ptr;
+use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering::SeqCst};
 
-use super::{backtrace, gdb, registers, world};
+use super::{End, Walk, backtrace, gdb, registers, world};
 use crate::machine::console::{self, report};
 use crate::machine::{MAX_CPUS, clock, host};
 use crate::records::cpu::{self, Cpu};
@@ -71,25 +71,42 @@ fn show_cpu(cpu: &Cpu, task: *const Task) {
     let (index, thread) = (cpu.index(), cpu.current.get());
     // SAFETY: the CPU has halted, and saved its registers there.
     let registers = unsafe { registers::of_interrupted(cpu.fault_registers.get()) };
+    let walk = backtrace::last_walk(cpu, task, registers);
     // SAFETY: while threads run, the %fs base is always a task.
     let in_handler = unsafe { (*task).kind == Kind::Handler };
-    if in_handler {
+    if in_handler && let Some(walk) = walk.clone() {
         report!("a handler was running on CPU {index}");
-        backtrace::print_last(cpu, task, registers);
+        backtrace::print(walk);
     }
     if let Some(thread) = thread {
         report!("{thread} was running on CPU {index}");
-        if in_handler || !ptr::eq(thread, task) && world::registers_on(cpu).is_some() {
-            show_stopped(thread);
-        } else {
-            backtrace::print_last(cpu, task, registers);
+        match walk.filter(|walk| !in_handler && leads_into(thread, task, walk.clone())) {
+            Some(walk) => backtrace::print(walk),
+            None => show_stopped(thread),
         }
     }
 }
 
+/// Whether a `walk` from `task` shows where `thread` is. One from the scheduler or from the midst of a
+/// switch does not, and a thread that waits by yielding is there most of the time.
+fn leads_into(thread: &Task, task: *const Task, mut walk: Walk<'_>) -> bool {
+    if ptr::eq(thread, task) {
+        return walk.nth(1).is_some() || walk.end() != Some(End::Complete);
+    }
+    walk.any(|frame| thread.tcb.stack.usage(frame.sp()).segments > 0)
+}
+
+/// Prints a backtrace from the registers that `thread` left when it last stopped.
 fn show_stopped(thread: &Task) {
-    // SAFETY: no thread will run again.
-    if let Some(walk) = unsafe { world::walk_of(thread) } {
-        backtrace::print(walk);
+    let saved = &thread.tcb.platform;
+    let suspended = NonNull::new(saved.saved_sp.get() as *mut _);
+    // SAFETY: no thread will run again, and each of these places is in use while it is named.
+    unsafe {
+        let registers = (cpu::running(thread).and_then(world::registers_on))
+            .or_else(|| Some(registers::of_interrupted(saved.preempted.get()?.as_ptr())))
+            .or_else(|| Some(registers::of_suspended(suspended?.as_ptr())));
+        if let Some(registers) = registers {
+            backtrace::print(super::walk_from(&thread.tcb.stack, registers));
+        }
     }
 }

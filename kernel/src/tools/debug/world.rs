@@ -77,24 +77,6 @@ pub(super) fn registers_on(cpu: &Cpu) -> Option<Registers> {
     }
 }
 
-/// # Safety
-///
-/// No thread runs while the walk lasts.
-pub(super) unsafe fn walk_of(task: &Task) -> Option<Walk<'_>> {
-    if task.kind != Kind::Thread || task.state.get() == State::Ended {
-        return None;
-    }
-    // SAFETY: the caller's promise. A thread that is on no CPU was either preempted or suspended.
-    unsafe {
-        let registers = match (cpu::running(task), preempt::registers_of(task)) {
-            (Some(cpu), _) => registers_on(cpu)?,
-            (None, Some(saved)) => registers::of_interrupted(saved.as_ptr()),
-            (None, None) => registers::of_suspended(task.tcb.platform.saved_sp.get() as *mut _),
-        };
-        Some(super::walk_from(&task.tcb.stack, registers))
-    }
-}
-
 impl World {
     fn new() -> Self {
         Self {
@@ -112,8 +94,20 @@ impl World {
     /// A walk of a thread's stack, from wherever it was blocked, preempted or overflowed. It is
     /// `None` if the thread has ended.
     pub fn walk<'a>(&'a self, thread: &'a Thread) -> Option<Walk<'a>> {
-        // SAFETY: the world is stopped for as long as `self` is borrowed.
-        unsafe { walk_of(thread.task) }
+        let task = thread.task;
+        if task.kind != Kind::Thread || task.state.get() == State::Ended {
+            return None;
+        }
+        // SAFETY: the world is stopped for as long as `self` is borrowed. A thread that is on no
+        // CPU was either preempted or suspended.
+        unsafe {
+            let registers = match (cpu::running(task), preempt::registers_of(task)) {
+                (Some(cpu), _) => registers_on(cpu)?,
+                (None, Some(saved)) => registers::of_interrupted(saved.as_ptr()),
+                (None, None) => registers::of_suspended(task.tcb.platform.saved_sp.get() as *mut _),
+            };
+            Some(super::walk_from(&task.tcb.stack, registers))
+        }
     }
 
     /// The depth, peak and splits of a thread's stack. It is `None` if the thread has ended.
