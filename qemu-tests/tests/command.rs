@@ -76,10 +76,12 @@ fn awkward_paths_and_windows_files_work() {
     assert_eq!(Guest::new(rust).passes().stdout, "Hello from Rust\n");
 
     let ir = folder.write(
-        "main.ll",
+        "MAIN.LL",
         as_from_windows("define i32 @main() {\n  ret i32 9\n}\n"),
     );
     Guest::new(ir).run().exited(9);
+    let not_cxx = folder.write("MAIN.C", "int main(void) { int class = 8; return class; }");
+    Guest::new(not_cxx).run().exited(8);
 }
 
 fn in_utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
