@@ -52,6 +52,10 @@ pass!(|name| [plain(name).options(["--mem", "320M"])] => forgotten_guards_cannot
 pass!(|name| [plain(name).options(["--cpus", "4"])] => stops_are_fair, a_removed_handler_may_still_wake);
 pass!(|name| [plain(name).options(["--mem", "128M"])] => gaps_serve_any_size, pages);
 pass!(|name| [plain(name).options(["--mem", "64M"])] => one_recursion_has_most_of_what_is_free);
+pass!(|name| [plain(name)] => what_a_failed_thread_leaves, a_small_closure_fits_a_kibibyte);
+pass!(|name| [plain(name).options(["--icount"])] => waiters_are_served_in_order, handlers_may_send);
+pass!(|name| [plain(name).options(["--icount"])] => a_busy_cpu_ticks_and_wakes_sleepers);
+pass!(|name| [plain(name).options(["--cpus", "2"])] => a_busy_cpu_takes_from_a_busier_one);
 // Stress leaves no spares, and fixes the size of every segment.
 pass!(|name| [plain(name)] => loop_at_boundaries, segment_settings, parked_in_other_ways);
 pass!(|name| [stressed(name)] => stress_splits_every_call);
@@ -324,6 +328,26 @@ fn any_exit_status_comes_through_and_leaves_no_segment() {
             assert!(outcome.stat("segments_allocated") > 5);
         }
     }
+}
+
+#[test]
+fn main_may_return_a_status_or_a_result() {
+    plain("return_3").run().exited(3);
+    let outcome = plain("return_an_error").run().exited(1);
+    assert_eq!(outcome.stderr, "Error: \"on purpose\"\n");
+}
+
+#[test]
+fn lines_come_out_whole() {
+    let outcome = plain("lines_come_out_whole")
+        .options(["--cpus", "2"])
+        .passes();
+    let is_whole = |line: &&str| *line == line[..1].repeat(511);
+    assert_eq!(
+        outcome.stdout.lines().filter(is_whole).count(),
+        15,
+        "{outcome}"
+    );
 }
 
 #[test]

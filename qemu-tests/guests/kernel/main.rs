@@ -11,6 +11,7 @@ mod fatal;
 mod growth;
 mod memory;
 mod owners;
+mod promises;
 mod runaway;
 mod scheduling;
 mod soak;
@@ -31,8 +32,16 @@ macro_rules! cases {
     };
 }
 
-fn main() {
-    let name = env::args().nth(1).expect("the name of a case");
+fn main() -> Result<i32, &'static str> {
+    match env::args().nth(1).expect("the name of a case") {
+        "return_3" => return Ok(3),
+        "return_an_error" => return Err("on purpose"),
+        name => run(name),
+    }
+    Ok(0)
+}
+
+fn run(name: &str) {
     let find = |cases: &[Case]| cases.iter().find(|case| case.0 == name).map(|case| case.1);
     if let Some(on_main_thread) = find(fatal::CASES).or(find(every_call::CASES)) {
         return on_main_thread();
@@ -43,6 +52,7 @@ fn main() {
         growth::CASES,
         memory::CASES,
         owners::CASES,
+        promises::CASES,
         runaway::CASES,
         scheduling::CASES,
         soak::CASES,

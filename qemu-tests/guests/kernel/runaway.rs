@@ -77,9 +77,9 @@ fn an_overflow_handler_grows_with_the_heap_full() {
     // SAFETY: the thread is joined before the hoard goes.
     let kept = unsafe { borrow_for_threads(&hoard) };
     depth_reached(thread::spawn(move || {
-        stack::ensure(200 << 10, || {
+        descend(5000, &mut || {
             *kept.lock().unwrap() = exhaust_heap();
-            stack::ensure(300 << 10, recurse_in_large_frames);
+            recurse_in_large_frames();
         });
     }));
 }
