@@ -6,7 +6,6 @@
 //! that stops the world in a loop would then keep all others from even asking for a turn. For the
 //! same reason, the world runs for a moment between two rounds.
 
-use core::hint::spin_loop;
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use crate::machine::{apic, clock, doze};
@@ -48,7 +47,9 @@ pub(crate) fn begin() -> bool {
     // round is on, it cannot end without us.
     wait_until(|| is_round_on() || STILL.load(SeqCst) == 0);
     while !is_round_on() && clock::now() < NEXT_ROUND.load(SeqCst) {
-        spin_loop();
+        // Spinning could take the host's core from the very CPU that the break is for.
+        apic::set_timer(BREAK);
+        doze::until_interrupt();
     }
     let ticket = NEXT_TICKET.fetch_add(1, SeqCst);
     STILL.fetch_add(1, SeqCst);
