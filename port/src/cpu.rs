@@ -122,7 +122,6 @@ impl Cpu {
                 fixed.top = fixed.context.start(memory.get(), &settings);
             }
             all[0].is_first = true;
-            self.own.state().settings = Settings::DEFAULT;
             asm::__stacklet_port_start(self, self.fixed.get().cast(), &self.tcb);
         }
     }

@@ -81,7 +81,7 @@ pub(crate) unsafe extern "C" fn enter(context: *mut Context) -> usize {
             // What was interrupted may be the allocator itself.
             return 0;
         }
-        let (cpu, mut settings) = (&*asm::cpu(), (*asm::thread()).state().settings);
+        let (cpu, mut settings) = (&*asm::cpu(), (*asm::thread()).state().settings());
         (settings.first_segment, settings.check_only) = (0, false);
         let bytes = FIRST_SEGMENT_BYTES.max(settings.first_segment_bytes() + size_of::<Nest>());
         let can_borrow = bytes == FIRST_SEGMENT_BYTES && !cpu.is_lent.swap(true, Acquire);

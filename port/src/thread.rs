@@ -61,10 +61,20 @@ pub(crate) struct State {
     context: Context,
     /// The innermost guard that the thread is in.
     pub nest: Option<NonNull<Nest>>,
-    pub settings: Settings,
+    settings: Settings,
     pub has_overflowed: bool,
     /// What the kernel is told, kept here because the stack is emptied first.
     pub overflow: MaybeUninit<Overflow>,
+}
+
+impl State {
+    /// A thread that was never started has zero bytes for settings, but its handlers must grow too.
+    pub fn settings(&self) -> Settings {
+        match self.settings.budget {
+            0 => Settings::DEFAULT,
+            _ => self.settings,
+        }
+    }
 }
 
 /// What split stacks add to a kernel's record of a thread. It must not move while the thread runs.
@@ -77,7 +87,7 @@ unsafe impl Sync for Thread {}
 unsafe impl Send for Thread {}
 
 impl Thread {
-    /// One with no stack. It is all zero bytes.
+    /// One that is all zero bytes. Until it is started, it stands for a fixed stack with no limit.
     pub const fn new() -> Self {
         // SAFETY: every field is valid, and means "no stack", when it is all zero bytes.
         unsafe { core::mem::zeroed() }

@@ -54,15 +54,25 @@ fn it_links_with_its_own_script_and_nothing_from_our_kernel() {
 #[test]
 fn the_code_in_the_porting_page_is_the_examples() {
     let page = fs::read_to_string(root().join("docs/porting.md")).unwrap();
-    let source = fs::read_to_string(root().join(KERNEL).join("src/stacks.rs")).unwrap();
     let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let listings: Vec<&str> = page.split("```rust\n").skip(1).collect();
-    assert!(!listings.is_empty());
-    for listing in listings {
-        let (code, _) = listing.split_once("```").unwrap();
-        assert!(
-            words(&source).contains(&words(code)),
-            "not in stacks.rs:\n{code}"
-        );
+    let folders = ["port-c", "port-rust", "port-rust/.cargo", "port-rust/src"];
+    let files = folders.map(|it| fs::read_dir(root().join("examples").join(it)).unwrap());
+    let sources = files
+        .into_iter()
+        .flatten()
+        .filter_map(|file| fs::read_to_string(file.unwrap().path()).ok());
+    // The example names the linker by its place in the checkout.
+    let sources = Vec::from_iter(sources.map(|it| words(&it.replace("../../target/release/", ""))));
+    for language in ["rust", "c", "toml", "make"] {
+        let fence = format!("```{language}\n");
+        let listings = Vec::from_iter(page.split(&fence).skip(1));
+        assert!(!listings.is_empty());
+        for listing in listings {
+            let (code, _) = listing.split_once("```").unwrap();
+            assert!(
+                sources.iter().any(|it| it.contains(&words(code))),
+                "in no example:\n{code}"
+            );
+        }
     }
 }

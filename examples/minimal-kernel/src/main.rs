@@ -1,6 +1,6 @@
 //! The least that a kernel needs for split stacks: one CPU, no interrupts, one thread at a time.
 //!
-//! It uses `runtime/` and nothing from `kernel/`. `docs/porting.md` explains each step.
+//! It uses `runtime/` and nothing from `kernel/`. `docs/porting.md` lists the steps, at its end.
 #![no_std]
 #![no_main]
 

@@ -43,9 +43,8 @@ pub fn spawn(function: extern "C" fn(), budget: usize) {
     let ready = &raw mut READY;
     // SAFETY: the memory is the thread's alone, and has room for these words. Interrupts are off.
     unsafe {
-        let top = thread
-            .stack
-            .start(NonNull::from(&mut *thread.memory), &settings);
+        let memory = NonNull::from(&mut *thread.memory);
+        let top = thread.stack.start(memory, &settings);
         thread.sp = top.unwrap() - size_of_val(&saved);
         (thread.sp as *mut [usize; 7]).write(saved);
         (*ready).push_back(thread);

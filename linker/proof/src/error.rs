@@ -4,6 +4,11 @@ use std::fmt;
 
 use crate::report::Chain;
 
+const CALL_BOOT: &str = "
+    assembly: call stacklet_boot
+    Rust: unsafe { stacklet_port::boot() };
+    C: stacklet_boot();";
+
 /// A failure of [`repair`](crate::repair) or [`check`](crate::check).
 #[derive(Debug)]
 #[non_exhaustive]
@@ -14,6 +19,13 @@ pub enum Error {
     NeedsThunkBytes(u64),
     /// Nothing gives the CPU a TCB before the first check. This is the name of the entry.
     NeverBoots(String),
+    /// A load of a selector clears the TCB's base, and a check follows.
+    LosesTcb {
+        /// The function with the load.
+        loader: String,
+        /// The one that goes on to a check: the same, or a caller.
+        caller: String,
+    },
     /// Some code can run off its stack.
     Refused(Refusal),
 }
@@ -40,10 +52,13 @@ impl fmt::Display for Error {
                 f,
                 "the first check would find no limit to read, as the entry `{entry}` has no check \
                  of its own and nothing calls `stacklet_boot`. Before the first call of compiled \
-                 code, in 64-bit mode and with a stack, add this:\n    \
-                 assembly: call stacklet_boot\n    \
-                 Rust: unsafe {{ stacklet_port::boot() }};\n    \
-                 C: stacklet_boot();"
+                 code, in 64-bit mode and with a stack, add this:{CALL_BOOT}"
+            ),
+            Self::LosesTcb { loader, caller } => write!(
+                f,
+                "`{loader}` loads a selector into the TCB's segment register, which clears its base, \
+                 and the next check in `{caller}` would find no limit to read. Leave that register \
+                 alone, or add this to `{caller}`, right after the load or the call that makes it:{CALL_BOOT}"
             ),
             Self::Refused(refusal) => refusal.fmt(f),
         }

@@ -71,7 +71,7 @@ pub struct Kernel {
 ///
 /// # Errors
 ///
-/// [`Error::NeverBoots`] if no TCB is set up, and [`Error::Unreadable`] as for [`repair`].
+/// [`Error::NeverBoots`] or [`Error::LosesTcb`] if a check would find no TCB, and [`Error::Unreadable`] as for [`repair`].
 pub fn adopt(image: &mut [u8], kernel: &Kernel) -> Result<Vec<String>, Error> {
     repair::adopt(image, kernel)
 }

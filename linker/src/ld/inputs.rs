@@ -29,7 +29,8 @@ have no checks. Add this to Cargo.toml, in the workspace's root if there is one:
     lto = \"fat\"";
 const NEEDS_PORT: &str = "the kernel has no split-stack runtime. docs/porting.md shows the file to add:
     Rust: depend on `stacklet-port`, implement `Port`, and add `stacklet_port::install!(Kernel);`
-    C: include <stacklet_port.h>, and define stacklet_allocate, stacklet_release and stacklet_overflowed";
+    C: include <stacklet_port.h>, and define stacklet_allocate, stacklet_release and stacklet_overflowed
+If this is a user program, compile it without the flags from `stacklet-ld --cflags`.";
 
 /// An object, alone or in an archive.
 struct Member {

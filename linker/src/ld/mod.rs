@@ -105,6 +105,7 @@ pub fn link_kernel(
             &prepared.with_room,
         )?;
         let (mut image, output) = linker.link(&prepared.words, scratch)?;
+        room::require_records(&image)?;
         if is_c && !saves_vectors && stacklet_proof::uses_vectors(&image)? {
             saves_vectors = true;
             continue;

@@ -7,7 +7,8 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use object::Object;
 use stacklet_proof::{FORMAT, Kernel, PORT, RECORD_BYTES};
 
 use super::linker::Linker;
@@ -70,4 +71,13 @@ pub fn add(
         runtime,
     ])?;
     Ok(())
+}
+
+/// A script may discard all that it does not name.
+pub fn require_records(image: &[u8]) -> Result<()> {
+    let image = object::File::parse(image).context("the linker has made no ELF file")?;
+    image.section_by_name(".stacklet.proof").map(drop).context(
+        "the linker script discards what the proof reads. Add this to it, before /DISCARD/:
+    .stacklet.proof 0 : { *(.stacklet.proof) }",
+    )
 }

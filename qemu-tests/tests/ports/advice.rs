@@ -45,7 +45,7 @@ fn rust_without_bitcode_one_module_or_the_crate() {
 }
 
 #[test]
-fn a_c_file_without_checks_until_it_is_excused() {
+fn each_line_that_a_kernel_in_c_is_told_to_add_mends_its_build() {
     let kernel = Variant::of("port-c").replace(
         "Makefile",
         ".PHONY",
@@ -63,6 +63,12 @@ fn a_c_file_without_checks_until_it_is_excused() {
     let kernel = kernel.replace("Makefile", ".PHONY", &format!("{excuse}\n.PHONY"));
     let outcome = make(kernel.path(), ["run"]).failed(0, &[]);
     assert!(!outcome.stderr.contains("note"), "{outcome}");
+
+    let line = ".stacklet.proof 0 : { *(.stacklet.proof) }";
+    let kernel = kernel.replace("kernel.ld", ".note.gnu.*", ".note.gnu.* .stacklet.*");
+    make(kernel.path(), ["run"]).failed(MAKE_FAILED, &[line]);
+    let kernel = kernel.replace("kernel.ld", "/DISCARD/", &format!("{line}\n/DISCARD/"));
+    make(kernel.path(), ["run"]).failed(0, &[]);
 
     let kernel = kernel.replace("entry.S", "    call stacklet_boot\n", "");
     make(kernel.path(), ["run"]).failed(MAKE_FAILED, &["assembly: call stacklet_boot"]);

@@ -22,6 +22,12 @@ fn assert_runs(outcome: &Outcome, is_stressed: bool) {
     );
 }
 
+/// A file that goes into a copy of the example.
+fn guest(name: &str) -> String {
+    let text = fs::read_to_string(root().join("qemu-tests/guests/ports").join(name));
+    text.unwrap().replace("../../../examples/port-c/", "")
+}
+
 fn clang() -> String {
     format!("CC={}", stacklet_cli::clang().unwrap().display())
 }
@@ -77,10 +83,9 @@ fn with_clang_at_a_low_address() {
 
 #[test]
 fn the_library_holds_under_a_trap_after_every_instruction_and_without_memory() {
-    let trials = fs::read_to_string(root().join("qemu-tests/guests/ports/trials.c")).unwrap();
     for compiler in ["CC=gcc".to_owned(), clang()] {
         let kernel = Variant::of("port-c")
-            .write("main.c", &trials.replace("../../../examples/port-c/", ""))
+            .write("main.c", &guest("trials.c"))
             .replace(
                 "Makefile",
                 " main split)",
@@ -92,5 +97,22 @@ fn the_library_holds_under_a_trap_after_every_instruction_and_without_memory() {
             let expected = "stepped\nvectors kept\nguarded\nno memory\nfixed, fatal\n";
             assert_eq!(outcome.stdout, expected, "{outcome}");
         }
+    }
+}
+
+#[test]
+fn threads_move_between_two_cpus_of_which_one_starts_in_16_bit_mode() {
+    let kernel = Variant::of("port-c")
+        .write("main.c", &guest("two_cpus.c"))
+        .write("second_cpu.S", &guest("second_cpu.S"))
+        .replace("Makefile", " threads main split)", " second_cpu main)")
+        .replace("Makefile", "-m 512", "-m 512 -smp 2");
+    for stress in ["STRESS=", "STRESS=1"] {
+        let outcome = make(kernel.path(), ["run", stress]).failed(0, &[]);
+        assert!(
+            number_after(&outcome, "") >= 300 && number_after(&outcome, "migrations, ") > 10,
+            "{outcome}"
+        );
+        assert!(outcome.stdout.ends_with(" 0 bytes leaked\n"), "{outcome}");
     }
 }

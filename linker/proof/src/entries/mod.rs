@@ -10,6 +10,7 @@
 //! | trampoline | by a context switch, at the top of a new stack | counts it into the reserve |
 
 mod handlers;
+mod selectors;
 mod startup;
 
 use std::collections::{BTreeSet, HashSet};
@@ -17,6 +18,7 @@ use std::collections::{BTreeSet, HashSet};
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
 pub use self::handlers::{is_compiled_handler, reaches_return, swaps_gs, unguarded_calls};
+pub use self::selectors::lost_tcb;
 pub use self::startup::boot_callers;
 use crate::image::Image;
 use crate::pointers::Pointers;

@@ -11,7 +11,7 @@ use super::checks::LEA_R11_FROM_RSP;
 use super::gs::move_tcb;
 use super::patch::Patches;
 use super::thunks::Guard;
-use crate::entries::{boot_callers, is_compiled_handler};
+use crate::entries::{boot_callers, is_compiled_handler, lost_tcb};
 use crate::frame::Frame;
 use crate::image::{Image, damaged, record};
 use crate::program::Program;
@@ -65,6 +65,14 @@ pub fn adopt(file: &mut [u8], kernel: &Kernel) -> Result<Vec<String>, Error> {
     let new_entry = set_up_boilerplate(image, kernel, is_checked, &mut patches);
     if image.runtime.guard.is_some() && new_entry.is_none() && boot_callers.is_empty() {
         return Err(Error::NeverBoots(source::name(image, entry)));
+    }
+
+    let boot = image.elf.symbol_by_name("stacklet_boot");
+    if let Some((caller, loader)) =
+        boot.and_then(|boot| lost_tcb(&program, boot.address(), &unchecked))
+    {
+        let [caller, loader] = [caller, loader].map(|it| source::name(image, it));
+        return Err(Error::LosesTcb { loader, caller });
     }
 
     let records: Vec<u8> = records

@@ -352,3 +352,29 @@ fn a_pointer_of_32_bits_is_found_at_any_low_address() {
         link.image().repaired().report();
     }
 }
+
+#[test]
+fn a_selector_that_clears_the_base_must_be_followed_by_a_new_one() {
+    let error = |reload: &str, then: &str| {
+        let source = format!(
+            "{PORT}\nfunction reload; {reload}; ret; checked f; call reload; {then}; call g; ret; checked g; ret"
+        );
+        adopt(&mut Image::of(&source).0, &Kernel::default()).err()
+    };
+    let lost = error("mov fs, ax", "nop").unwrap().to_string();
+    assert_says(
+        &lost,
+        &[
+            "`reload` loads a selector",
+            "add this to `f`",
+            "stacklet_boot();",
+        ],
+    );
+    for (reload, then) in [
+        ("mov gs, ax", "nop"),
+        ("mov fs, ax; wrmsr", "nop"),
+        ("mov fs, ax", "call stacklet_boot"),
+    ] {
+        assert!(error(reload, then).is_none(), "{reload}; {then}");
+    }
+}
