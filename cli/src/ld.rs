@@ -34,12 +34,11 @@ Options, among ld's own. NAME is a symbol, or a Rust path as a refusal prints it
 Exit status: 0, or 125 if the link fails or the image cannot be proved.
 ";
 
-/// What either compiler needs. Every function must start with its check, and segments have no guard
-/// page for probes to find.
-const CFLAGS: &str = "-fsplit-stack -fcf-protection=none -fno-stack-clash-protection";
+/// What either compiler needs. Every function must start with its check.
+const CFLAGS: &str = "-fsplit-stack -fcf-protection=none";
 /// Otherwise gcc pushes arguments that its checks do not count, and keeps values in the registers that a
-/// split loses.
-const GCC_FLAGS: &str = "-maccumulate-outgoing-args -fno-ipa-ra";
+/// split loses. And segments have no guard page for probes to find.
+const GCC_FLAGS: &str = "-maccumulate-outgoing-args -fno-ipa-ra -fno-stack-clash-protection";
 /// LLVM makes no check for a variadic function, nor for a target without a system. We do, from bitcode.
 const CLANG_FLAGS: &str = "-flto";
 

@@ -23,7 +23,7 @@ run: $(KERNEL)
 	$(QEMU) -kernel $< -m 512 -display none -serial stdio -no-reboot \
 	    -device isa-debug-exit,iobase=0xf4
 
-$(BUILD)/%.o: %.c kernel.h | $(LD) $(BUILD)
+$(BUILD)/%.o: %.c kernel.h | $(filter ../../%,$(LD)) $(BUILD)
 	$(CC) $(CFLAGS) -c $< -o $@
 
 $(BUILD)/%.o: %.S | $(BUILD)

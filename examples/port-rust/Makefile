@@ -22,7 +22,7 @@ endif
 
 .PHONY: build run clean
 
-build: | $(LD)
+build: | $(filter ../../%,$(LD))
 	$(CARGO) $(if $(STRESS),rustc,build) --profile $(PROFILE) $(CARGOFLAGS) \
 	    $(if $(STRESS),-- -Clink-arg=--stacklet-stress)
 

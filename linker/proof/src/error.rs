@@ -58,7 +58,8 @@ impl fmt::Display for Error {
                 f,
                 "`{loader}` loads a selector into the TCB's segment register, which clears its base, \
                  and the next check in `{caller}` would find no limit to read. Leave that register \
-                 alone, or add this to `{caller}`, right after the load or the call that makes it:{CALL_BOOT}"
+                 alone. Or, if the CPU has not started yet, add this to `{caller}`, \
+                 right after the load or the call that makes it:{CALL_BOOT}"
             ),
             Self::Refused(refusal) => refusal.fmt(f),
         }

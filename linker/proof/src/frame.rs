@@ -95,6 +95,8 @@ pub struct Frame {
     pub foreign_exit: Option<u64>,
     /// The calls and returns that come next after a call of `stacklet_switch_to`.
     pub after_switch: Vec<u64>,
+    /// Where a variadic function takes something else for the address of its stack arguments.
+    pub lost_arguments: Option<u64>,
     /// A return that `__morestack` cannot stand in for.
     pub odd_return: Option<u64>,
     /// How many bytes of stack arguments it reads. `u64::MAX` if it takes their address.
@@ -137,6 +139,7 @@ impl Frame {
         self.long_jumps.extend(block.long_jumps);
         self.foreign_exit = self.foreign_exit.or(block.foreign_exit);
         self.after_switch.extend(block.after_switch);
+        self.lost_arguments = self.lost_arguments.or(block.lost_arguments);
         self.odd_return = self.odd_return.or(block.odd_return);
         self.arguments = self.arguments.max(block.arguments);
         self.static_chain |= block.static_chain;

@@ -62,6 +62,8 @@ pub struct Runtime {
     pub has_format: bool,
     /// Whether `stacklet-ld` has linked it.
     pub is_port: bool,
+    /// What position-independent code of the large model counts its addresses from.
+    pub got: Option<u64>,
     /// The routines of `stacklet-port`.
     pub guard: Option<u64>,
     pub switch_to: Option<u64>,
@@ -378,6 +380,7 @@ fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
         tcb,
         has_format: optional(FORMAT.0).is_some(),
         is_port: optional(PORT).is_some(),
+        got: optional("_GLOBAL_OFFSET_TABLE_"),
         guard: optional("__stacklet_guard"),
         switch_to: optional("stacklet_switch_to"),
         may_unwind: optional(FORMAT.0).is_some() || optional("_Unwind_RaiseException").is_some(),

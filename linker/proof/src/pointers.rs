@@ -77,14 +77,14 @@ impl Pointers {
         let starts: HashSet<u64> = sites.iter().filter_map(|site| site.target(image)).collect();
         relative.sort_unstable();
         let (mut table, mut next) = (None, 0);
-        for address in relative {
+        for (address, width) in relative {
             table = if starts.contains(&address) {
                 Some(address)
             } else {
                 table.filter(|_| address == next)
             };
-            sites.push(Site::new(address, 4, table.unwrap_or(address)));
-            next = address.wrapping_add(4);
+            sites.push(Site::new(address, width, table.unwrap_or(address)));
+            next = address.wrapping_add(width as u64);
         }
 
         sites.sort_unstable_by_key(|site| site.address);
@@ -124,24 +124,35 @@ impl Pointers {
 #[derive(Default)]
 struct Found {
     sites: Vec<Site>,
-    /// Relative pointers in data, whose base is not yet known.
-    relative: Vec<u64>,
+    /// Relative pointers in data, whose base is not yet known, with their widths.
+    relative: Vec<(u64, usize)>,
     /// Fields that hold the edge of a section, which must not pass for the function there.
     markers: HashSet<u64>,
 }
 
 impl Found {
     fn read_relocations(&mut self, image: &Image<'_>) -> Result<(), Error> {
-        let got = image.elf.symbol_by_name("_GLOBAL_OFFSET_TABLE_");
-        let got = got.map_or(0, |symbol| symbol.address());
+        let got = image.runtime.got.unwrap_or(0);
         let mut code_has_relocations = false;
         for section in image.elf.sections().filter(is_loaded) {
             if DESCRIPTIONS.contains(&section.name().unwrap_or_default()) {
                 continue;
             }
             let code = image.code_section(section.address()).is_some();
+            // A kernel's script may put read-only data after the code, in the same section.
+            let inside = section.address()..section.address().saturating_add(section.size());
+            let mut functions = image
+                .functions
+                .iter()
+                .filter(|it| it.is_typed && inside.contains(&it.range.start));
+            let data_start = functions
+                .next_back()
+                .filter(|_| image.runtime.is_port)
+                .map(|last| last.range.end);
             for (address, relocation) in section.relocations() {
                 code_has_relocations |= code;
+                let is_branch = matches!(image.bytes(address.wrapping_sub(1)), [0xe8 | 0xe9, ..]);
+                let code = code && (is_branch || data_start.is_none_or(|start| address < start));
                 let RelocationFlags::Elf { r_type } = relocation.flags() else {
                     continue;
                 };
@@ -164,9 +175,10 @@ impl Found {
                     }
                     elf::R_X86_64_32S | elf::R_X86_64_32 => site(4, 0),
                     elf::R_X86_64_GOTOFF64 | elf::R_X86_64_PLTOFF64 => site(8, got),
+                    elf::R_X86_64_PC64 if !code => self.relative.push((address, 8)),
                     elf::R_X86_64_PC64 => site(8, address),
                     elf::R_X86_64_PC32 | elf::R_X86_64_PLT32 if !code => {
-                        self.relative.push(address);
+                        self.relative.push((address, 4));
                     }
                     // The link may have turned the load from the GOT into an immediate.
                     elf::R_X86_64_GOTPCRELX | elf::R_X86_64_REX_GOTPCRELX => {

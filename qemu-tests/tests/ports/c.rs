@@ -116,3 +116,25 @@ fn threads_move_between_two_cpus_of_which_one_starts_in_16_bit_mode() {
         assert!(outcome.stdout.ends_with(" 0 bytes leaked\n"), "{outcome}");
     }
 }
+
+#[test]
+fn position_independent_in_the_large_model() {
+    let variant = || {
+        Variant::of("port-c").replace(
+            "Makefile",
+            "-fno-pie -mcmodel=kernel",
+            "-fPIE -mcmodel=large",
+        )
+    };
+    let bare_metal = variant().replace("Makefile", "-fPIE", "-fPIE --target=x86_64-elf");
+    assert_runs(&make(bare_metal.path(), ["run", &clang()]), false);
+
+    let kernel = variant();
+    make(kernel.path(), ["run"]).failed(2, &["`print` at ", "is variadic", "-mcmodel=small"]);
+    let kernel = kernel.replace(
+        "Makefile",
+        ".PHONY",
+        "build/machine.o: CFLAGS += -mcmodel=small\n.PHONY",
+    );
+    assert_runs(&make(kernel.path(), ["-B", "run", "STRESS=1"]), true);
+}

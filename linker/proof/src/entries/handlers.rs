@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
+use object::{Object, ObjectSymbol, SymbolKind};
 
 use super::Unchecked;
 use crate::frame::{Callee, Frame, Use};
@@ -26,10 +27,19 @@ pub(super) fn find(
         function.is_some()
             && (image.instructions_of(label).iter()).any(Instruction::is_jmp_near_indirect)
     };
+    // A script may put read-only data among the code.
+    let objects = image
+        .elf
+        .symbols()
+        .filter(|it| it.kind() == SymbolKind::Data);
+    let objects = objects.filter(|it| image.code_section(it.address()).is_some());
+    let objects =
+        Vec::from_iter(objects.map(|it| it.address()..it.address().saturating_add(it.size())));
+    let is_data = |label: &u64| objects.iter().any(|object| object.contains(label));
     let labels = pointers
         .labels
         .iter()
-        .filter(|&&it| code.contains(it) && !is_case(&it));
+        .filter(|&&it| code.contains(it) && !is_case(&it) && !is_data(&it));
     let is_handler = |&&entry: &&u64| {
         // Such a record also vouches for the limit.
         !image.entries.contains_key(&entry)

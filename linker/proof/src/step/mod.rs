@@ -28,6 +28,7 @@ impl Step<'_> {
     pub fn execute(&mut self, info: &InstructionInfo) {
         self.watch_scratch_registers(info);
         self.watch_memory(info);
+        self.watch_variadic_pointer();
         let instruction = self.instruction;
         if instruction.rflags_modified() != 0 {
             self.state.flags = None;
@@ -141,8 +142,13 @@ impl Step<'_> {
             Register::None | Register::RIP => displacement,
             base => self.add(self.state.get(base), displacement),
         };
+        let is_got = |value| self.image.runtime.got.map(Value::Constant) == Some(value);
         match (instruction.memory_index(), instruction.memory_index_scale()) {
             (Register::None, _) => base,
+            // The large model finds a slot of the GOT in this way, that of `__morestack` too.
+            (index, 1) if is_got(base) || is_got(self.state.get(index)) => {
+                self.add(self.state.get(index), base)
+            }
             (index, 1) if matches!(base, Value::Unknown | Value::Copy(_)) => {
                 self.add(self.state.get(index), base)
             }

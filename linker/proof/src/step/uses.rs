@@ -98,6 +98,21 @@ impl Step<'_> {
         }
     }
 
+    /// gcc's check leaves the address of a variadic function's stack arguments in `r11`. In the large
+    /// position-independent model, its next instruction overwrites that with the distance to the GOT.
+    pub(super) fn watch_variadic_pointer(&mut self) {
+        let (image, instruction) = (self.image, self.instruction);
+        if (instruction.mnemonic(), instruction.op1_register()) == (Mnemonic::Mov, Register::R11)
+            && let (Value::Constant(distance), Some(got)) =
+                (self.state.get(Register::R11), image.runtime.got)
+            && self.state.cover.is_some()
+            && (image.function(instruction.ip()))
+                .is_some_and(|it| it.range.contains(&got.wrapping_sub(distance)))
+        {
+            self.frame.lost_arguments = Some(instruction.ip());
+        }
+    }
+
     pub(super) fn watch_scratch_registers(&mut self, info: &InstructionInfo) {
         let scratch = info.used_registers().iter().filter_map(|used| {
             let index = [Register::R10, Register::R11]

@@ -143,6 +143,7 @@ enum Flaw<'a> {
     Convention(u64),
     WrappingAlloca(u64),
     LongJump(u64),
+    LostArguments(u64),
     OfEntry(entries::Flaw<'a>),
 }
 
@@ -217,6 +218,7 @@ impl<'a> Judge<'a> {
         (huge.map(|used| Flaw::HugeFrame(used.address)))
             .or(frame.odd_return.map(Flaw::Convention))
             .or_else(|| self.flaw_of_entry(frame).map(Flaw::OfEntry))
+            .or(frame.lost_arguments.map(Flaw::LostArguments))
             .or(misfit.map(Flaw::Misfit))
             .or(wrapping.map(|alloca| Flaw::WrappingAlloca(alloca.compare)))
             .or(frame
@@ -268,6 +270,11 @@ impl<'a> Judge<'a> {
                 address,
                 "has a calling convention that cannot carry a check: it does not end in a plain `ret`",
                 "Use the C convention, or mark the function `no_split_stack`.",
+            ),
+            Flaw::LostArguments(address) => (
+                address,
+                "is variadic, and gcc loses its stack arguments when split stacks meet both the large code model and position-independent code",
+                "Compile its file with `-mcmodel=small` or with `-fno-pic`.",
             ),
             Flaw::WrappingAlloca(address) => (
                 address,

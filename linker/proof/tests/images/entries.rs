@@ -378,3 +378,20 @@ fn a_selector_that_clears_the_base_must_be_followed_by_a_new_one() {
         assert!(error(reload, then).is_none(), "{reload}; {then}");
     }
 }
+
+#[test]
+fn read_only_data_may_share_the_section_of_the_code() {
+    for (entry, load) in [
+        (".long", "movsxd rcx, dword ptr [rax + rdi * 4]"),
+        (".quad", "mov rcx, [rax + rdi * 8]"),
+    ] {
+        let image = Image::of(&format!(
+            r#"{PORT}
+            checked f; push rax; lea rax, [rip + cases]; {load}; add rax, rcx; jmp rax
+            1: ud2; 2: sub rsp, 4000; ud2; .size f, . - f
+            .section .text.read_only, "ax"; cases: {entry} 1b - cases, 2b - cases
+            .type font, @object; font: iretq; .size font, 2; data .quad font"#
+        ));
+        assert_says(&image.refusal(), &["`f` needs 4008 bytes"]);
+    }
+}
