@@ -30,23 +30,31 @@ pub enum Style {
 impl Style {
     /// The name of our profile, and what it has besides [`PROFILE`].
     fn profile(self) -> (&'static str, &'static [&'static str]) {
+        const LINES: &str = r#"package."*".debug="line-tables-only""#;
+        // `std` takes the paths of functions in a backtrace from the debug information alone.
+        const NAMES: &str = r#"package."*".debug="limited""#;
         match self {
-            Self::Bare => ("stacklet", &[r#"inherits="release""#, r#"panic="abort""#]),
-            Self::Std => ("stacklet-std", &[r#"inherits="release""#]),
+            Self::Bare => (
+                "stacklet",
+                &[r#"inherits="release""#, r#"panic="abort""#, LINES],
+            ),
+            Self::Std => ("stacklet-std", &[r#"inherits="release""#, NAMES]),
             // Emulation is slow enough without unoptimised code.
-            Self::Test => ("stacklet-test", &[r#"inherits="test""#, "opt-level=1"]),
+            Self::Test => (
+                "stacklet-test",
+                &[r#"inherits="test""#, "opt-level=1", NAMES],
+            ),
         }
     }
 }
 
 /// On top of the package's own profile. Fat LTO brings the standard library into the bitcode.
-const PROFILE: [&str; 6] = [
+const PROFILE: [&str; 5] = [
     r#"lto="fat""#,
     "codegen-units=1",
     "incremental=false",
     "strip=false",
     "debug=2",
-    r#"package."*".debug="line-tables-only""#,
 ];
 
 const RUSTFLAGS: [&str; 5] = [
