@@ -39,7 +39,7 @@ fn a_segment_of_any_size_is_cheap() {
 
 #[test]
 fn size_classes_waste_under_six_percent() {
-    let waste = figures("heap.rs", "waste 512 1024 2048 4096 8192 16384 131072");
+    let waste = figures("heap.rs", "waste 1024 2048 4096 8192 16384 131072");
     assert!(waste.values().all(|&percent| percent < 6.0), "{waste:?}");
     assert!(waste["8192"] > 5.0, "{waste:?}");
 }

@@ -1,4 +1,4 @@
-//! Size classes: steps of 16 bytes up to 512, then sixteen to each doubling up to 8 KiB, and one for
+//! Size classes: steps of 16 bytes up to 1 KiB, then sixteen to each doubling up to 8 KiB, and one for
 //! pages. So rounding up wastes under 16 bytes or under 6%. Larger allocations are not rounded.
 
 use core::alloc::Layout;
@@ -7,10 +7,9 @@ use super::PAGE;
 use crate::records::cpu::{CLASSES, Magazine};
 
 const STEP: usize = 16;
-const LINEAR_END: usize = 512;
+/// The classes up to here have slabs. One of anything larger would leave too much unused at its end.
+const LINEAR_END: usize = 1024;
 const PER_DOUBLING: usize = 16;
-/// A slab of anything larger would leave too much unused at its end.
-const LARGEST_IN_SLAB: usize = 1024;
 pub(super) const LARGEST: usize = 8192;
 
 #[derive(Clone, Copy)]
@@ -27,7 +26,7 @@ impl Class {
     };
 
     /// The smallest class that serves `layout`, which is not empty.
-    #[inline]
+    #[inline(always)]
     pub fn of(layout: Layout) -> Option<Self> {
         // This rounds the size up to the alignment. Slabs align their slots as far as the size allows.
         let last_byte = (layout.size() - 1) | (layout.align() - 1);
@@ -35,7 +34,7 @@ impl Class {
             return Some(Self::holding(last_byte));
         }
         core::hint::cold_path();
-        if last_byte >= LARGEST_IN_SLAB && layout.align() > super::arenas::ALIGN {
+        if layout.align() > super::arenas::ALIGN {
             let is_page = last_byte < PAGE.size() && layout.align() == PAGE.align();
             return is_page.then_some(Self::PAGE);
         }
@@ -50,9 +49,11 @@ impl Class {
                 size: last_byte / STEP * STEP + STEP,
             };
         }
+        let doublings = last_byte.ilog2() - LINEAR_END.ilog2();
         let step_log2 = last_byte.ilog2() - PER_DOUBLING.ilog2();
+        // From `PER_DOUBLING` up to twice that.
         let steps = last_byte >> step_log2;
-        let index = (step_log2 - STEP.ilog2()) as usize * PER_DOUBLING + steps;
+        let index = LINEAR_END / STEP + doublings as usize * PER_DOUBLING + steps - PER_DOUBLING;
         Self {
             offset: index * size_of::<Magazine>(),
             size: (steps + 1) << step_log2,
@@ -74,7 +75,7 @@ impl Class {
 
     /// Whether its slots come from slabs, and not straight from arenas.
     pub fn has_slabs(self) -> bool {
-        self.size <= LARGEST_IN_SLAB || self.is_page()
+        self.size <= LINEAR_END || self.is_page()
     }
 }
 

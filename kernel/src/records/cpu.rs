@@ -66,7 +66,7 @@ pub(crate) struct RunQueue {
 }
 
 /// How many size classes the heap has.
-pub(crate) const CLASSES: usize = 97;
+pub(crate) const CLASSES: usize = 113;
 
 /// The free memory that one CPU keeps at hand.
 pub(crate) struct Cache {

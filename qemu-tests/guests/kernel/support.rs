@@ -63,7 +63,7 @@ pub fn instructions() -> u64 {
 
 /// Takes and zeroes the blocks that were freed last, of each size that a default thread may have.
 pub fn spoil_free_memory() -> Vec<Vec<u8>> {
-    let sizes = (800..1200).step_by(32).flat_map(|size| [size; 2]);
+    let sizes = (800..1200).step_by(16).flat_map(|size| [size; 2]);
     black_box(sizes.map(|size| alloc::vec![0; size]).collect())
 }
 
