@@ -111,6 +111,23 @@ fn an_installed_command_needs_no_checkout() {
     let sources = format!("sources  {}", cache.join("stacklet/sources").display());
     assert!(stacklet(&installed, &["doctor"]).contains(&sources));
 
+    // Both routes ship the linker too, and it links a kernel that is not ours.
+    assert!(installed.with_file_name("stacklet-ld").is_file());
+    let path = format!("{}:{}", unpacked.display(), std::env::var("PATH").unwrap());
+    let build = tempfile::tempdir().unwrap();
+    let mut make = Command::new("make");
+    make.current_dir(root().join("examples/port-c"))
+        .env_remove("MAKEFLAGS");
+    make.env("PATH", path).env("XDG_CACHE_HOME", &cache);
+    make.args([
+        "--silent",
+        "run",
+        "LD=stacklet-ld",
+        "QEMU=timeout 120 qemu-system-x86_64",
+    ]);
+    make.arg(format!("BUILD={}", build.path().display()));
+    assert!(succeeds(&mut make).contains("depth 200000"));
+
     // A package that an older command made, whose kernel is no longer the right one.
     stacklet(&installed, &["new", "my app"]);
     let package = home.join("my app");
