@@ -26,7 +26,7 @@ OPAQUE static void *second_loop(void *stops_interrupts) {
 int main(int argc, char **argv) {
     pthread_t first, second;
     printf("begun");
-    while (argc > 2)
+    while (argv[1] && argv[2])
         sched_yield();
     pthread_create(&first, NULL, first_loop, NULL);
     pthread_create(&second, NULL, second_loop, argv[1]);
