@@ -22,6 +22,11 @@ fn both(name: &str) -> [Guest; 2] {
     [plain(name), stressed(name)]
 }
 
+/// With instructions for its clock, so that a short sleep is long enough however busy the host is.
+fn counted(name: &str) -> [Guest; 1] {
+    [plain(name).options(["--icount"])]
+}
+
 /// With and without stress, on one CPU and on four.
 fn everywhere(name: &str) -> impl Iterator<Item = Guest> {
     let on_cpus = |guest: Guest| ["1", "4"].map(|cpus| guest.clone().options(["--cpus", cpus]));
@@ -44,17 +49,18 @@ pass!(both => recursion, library_code_is_checked, stack_arguments, buffers, buff
 pass!(both => ensure, check_only, invalid_settings, round_robin, string_functions, allocator);
 pass!(both => overflow_at_every_step, spawn_without_memory);
 pass!(everywhere => join, detach, sleep, mutex, condvar, channel, preemption, poison);
-pass!(everywhere => poison_by_an_interrupt_handler, poison_reaches_the_waiters_of_each_mutex);
+pass!(everywhere => poison_by_an_interrupt_handler);
+pass!(counted => poison_reaches_the_waiters_of_each_mutex);
 pass!(both => poison_by_a_stop_of_the_world, poison_by_an_overflow_handler);
 pass!(both => a_guard_outlives_a_stop_of_the_world);
-pass!(|name| [plain(name).options(["--icount"])] => an_ending_owner_wakes_no_others);
+pass!(counted => an_ending_owner_wakes_no_others);
 pass!(|name| [plain(name).options(["--mem", "320M"])] => forgotten_guards_cannot_wrap_a_count);
 pass!(|name| [plain(name).options(["--cpus", "4"])] => stops_are_fair, a_removed_handler_may_still_wake);
 pass!(|name| [plain(name).options(["--mem", "128M"])] => gaps_serve_any_size, pages);
 pass!(|name| [plain(name).options(["--mem", "64M"])] => one_recursion_has_most_of_what_is_free);
-pass!(|name| [plain(name)] => what_a_failed_thread_leaves, a_small_closure_fits_a_kibibyte);
-pass!(|name| [plain(name).options(["--icount"])] => waiters_are_served_in_order, handlers_may_send);
-pass!(|name| [plain(name).options(["--icount"])] => a_busy_cpu_ticks_and_wakes_sleepers);
+pass!(counted => what_a_failed_thread_leaves, a_small_closure_fits_a_kibibyte);
+pass!(counted => waiters_are_served_in_order, handlers_may_send);
+pass!(counted => a_busy_cpu_ticks_and_wakes_sleepers);
 pass!(|name| [plain(name).options(["--cpus", "2"])] => a_busy_cpu_takes_from_a_busier_one);
 // Stress leaves no spares, and fixes the size of every segment.
 pass!(|name| [plain(name)] => loop_at_boundaries, segment_settings, parked_in_other_ways);

@@ -111,26 +111,23 @@ fn a_guard_outlives_a_stop_of_the_world() {
     assert_poisoned(&SHARED);
 }
 
-/// The owner got its mutexes by waiting, so each has changed hands with waiters behind.
+/// For `--icount`. The owner got its mutexes by waiting, so each has changed hands with waiters behind.
 fn poison_reaches_the_waiters_of_each_mutex() {
     let mutexes = [const { Mutex::new(()) }; 4];
     // SAFETY: all threads are joined before the mutexes go.
     let mutexes = unsafe { borrow_for_threads(&mutexes) };
-    static PLACE: AtomicUsize = AtomicUsize::new(0);
     let guards = mutexes.each_ref().map(Mutex::lock);
     let owner = thread::spawn(|| mutexes.iter().map(Mutex::lock).for_each(forget));
     let mut waiters = Vec::new();
     for (mutex, guard) in mutexes.iter().zip(guards) {
-        // Whoever finds the mutex whole has come before the owner, which a slow CPU allows.
         thread::sleep(MOMENT);
-        let wait = move || PLACE.fetch_add(mutex.lock().is_err().into(), SeqCst);
+        let wait = move || mutex.lock().is_err();
         waiters.extend([(); 3].map(|()| thread::spawn(wait)));
         thread::sleep(MOMENT);
         drop(guard);
     }
     owner.join().unwrap();
-    waiters.into_iter().for_each(|it| _ = it.join().unwrap());
-    assert!(PLACE.load(SeqCst) == 12 || env::cpu_count() > 1);
+    assert!(waiters.into_iter().all(|waiter| waiter.join() == Ok(true)));
     mutexes.iter().for_each(assert_poisoned);
 }
 
