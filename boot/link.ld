@@ -56,19 +56,19 @@ SECTIONS {
     __stacklet_writable_start = .;
     .tdata : { *(.tdata .tdata.*) }
     .tbss : { *(.tbss .tbss.* .tcommon) }
-    .init_array : ALIGN(8) {
+    /* Rust makes its constructor tables read-only. As sections of their own they would have other
+       rights than the data on their page. */
+    .data : ALIGN(8) {
         __init_array_start = .;
         KEEP(*(.preinit_array))
         KEEP(*(SORT_BY_INIT_PRIORITY(.init_array.*) .init_array))
         __init_array_end = .;
-    }
-    .fini_array : ALIGN(8) {
         __fini_array_start = .;
         KEEP(*(SORT_BY_INIT_PRIORITY(.fini_array.*) .fini_array))
         __fini_array_end = .;
+        *(.data .data.* .ldata .ldata.*)
     }
     .got : { *(.got .got.plt) }
-    .data : { *(.data .data.* .ldata .ldata.*) }
     .bss : { *(.bss .bss.* .lbss .lbss.* COMMON) }
     __stacklet_image_end = ALIGN(4K);
 
