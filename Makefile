@@ -35,7 +35,7 @@ lint:
 
 soak:
 	@scripts/setup run
-	SOAK_SECONDS=$(SECONDS) SOAK_SEED=$(SEED) cargo test --locked -p qemu-tests --test kernel soak -- --nocapture
+	SOAK_SECONDS=$(SECONDS) SOAK_SEED=$(SEED) cargo test --locked -p qemu-tests --test kernel --test safety soak -- --nocapture
 
 bench: build
 	@scripts/setup bench

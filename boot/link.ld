@@ -23,7 +23,7 @@ SECTIONS {
     .stacklet.thunks : ALIGN(16) {
         __stacklet_thunks_start = .;
         KEEP(*(.stacklet.thunks))
-        . += __stacklet_thunk_bytes;
+        . += MAX(__stacklet_thunk_bytes, SIZEOF(.text) / 16);
         __stacklet_thunks_end = .;
     } =0xcccccccc
 

@@ -8,10 +8,11 @@ use alloc::vec::Vec;
 use core::hint::black_box;
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::time::Duration;
 
-use stacklet_kernel::sync::{Condvar, Mutex};
+use stacklet_kernel::sync::{Condvar, Mutex, mpsc};
 use stacklet_kernel::thread::{self, JoinHandle};
-use stacklet_kernel::{env, heap, println, stack};
+use stacklet_kernel::{env, heap, interrupt, println, stack};
 
 stacklet_kernel::main!(main);
 
@@ -31,6 +32,12 @@ fn main() {
             _ => 0,
         }),
         "crowd" => crowd(size),
+        "one-by-one" => memory_by_depth(size, true, |frames, _| frames),
+        "all-at-once" => memory_by_depth(size, false, |frames, _| frames),
+        "irregular" => memory_by_depth(size, true, |frames, index| {
+            frames / 2 + index.pow(3) % 1009 * (frames + 1) / 1009
+        }),
+        "wake" => wake(size),
         _ => panic!("no case {case}"),
     }
 }
@@ -152,7 +159,11 @@ fn park_all(handles: &mut Vec<JoinHandle<()>>, frames: fn(usize) -> usize) {
         let run = move || if frames > 0 { park_at(frames) } else { park() };
         handles.push(thread::spawn(run));
     }
-    while GATE.lock().unwrap().0 < handles.len() {
+    wait_until_parked(handles.len());
+}
+
+fn wait_until_parked(threads: usize) {
+    while GATE.lock().unwrap().0 < threads {
         thread::yield_now();
     }
 }
@@ -171,15 +182,14 @@ fn join_all(mut handles: Vec<JoinHandle<()>>) {
 
 /// The heap that can still be had. Unlike `heap::used`, this sees the allocator's own waste.
 fn free_bytes() -> usize {
-    const BLOCK: usize = 16 << 10;
-    let mut blocks = Vec::with_capacity(heap::size() / BLOCK);
-    loop {
-        let mut block = Vec::<u8>::new();
-        if block.try_reserve_exact(BLOCK).is_err() {
-            return blocks.len() * BLOCK;
+    let mut pieces = Vec::with_capacity(heap::size() >> 14);
+    for size in [512 << 10, 16 << 10] {
+        let mut piece = Vec::<u8>::new();
+        while piece.try_reserve_exact(size).is_ok() {
+            pieces.push(black_box(core::mem::take(&mut piece)));
         }
-        blocks.push(black_box(block));
     }
+    pieces.iter().map(Vec::capacity).sum()
 }
 
 fn memory_of_each(threads: usize, frames: fn(usize) -> usize) {
@@ -188,6 +198,48 @@ fn memory_of_each(threads: usize, frames: fn(usize) -> usize) {
     park_all(&mut handles, frames);
     println!("bytes {}", (before - free_bytes()) / threads);
     join_all(handles);
+}
+
+/// The bytes of each of so many `threads`, for depths up to 64 KiB. All have one spawn site, so each
+/// depth starts with what the one before has taught.
+fn memory_by_depth(threads: usize, start_each: bool, vary: fn(usize, usize) -> usize) {
+    // Or the first would run while the last are being spawned.
+    interrupt::set_period(Duration::from_secs(1));
+    for frames in [
+        1, 2, 3, 5, 8, 12, 17, 24, 33, 48, 65, 96, 150, 257, 384, 512,
+    ] {
+        *GATE.lock().unwrap() = (0, false);
+        let mut handles = Vec::with_capacity(threads);
+        let before = heap::used();
+        for index in 0..threads {
+            let frames = vary(frames, index);
+            handles.push(thread::spawn(move || park_at(frames)));
+            if start_each {
+                thread::yield_now();
+            }
+        }
+        wait_until_parked(threads);
+        println!("{} {}", 128 * frames, (heap::used() - before) / threads);
+        join_all(handles);
+    }
+}
+
+/// One turn of a server: it is woken, calls 1 KiB deep, answers, and blocks again.
+fn wake(turns: usize) {
+    let ((ask, requests), (answer, answers)) = (mpsc::channel(), mpsc::channel());
+    let server = thread::spawn(move || {
+        for () in requests {
+            in_frame::<1024>(&|| ());
+            answer.send(()).unwrap();
+        }
+    });
+    let turn = || {
+        ask.send(()).unwrap();
+        answers.recv().unwrap();
+    };
+    println!("wake {}", stack::ensure(4096, || each(turns, turn)));
+    drop(ask);
+    server.join().unwrap();
 }
 
 fn crowd(threads: usize) {

@@ -1,4 +1,5 @@
-// The Go side of descent.c and parked.c: `peer descent FRAMES`, or `peer parked|mixed THREADS`.
+// The Go side of descent.c and parked.c: `peer descent FRAMES`, `peer parked|mixed THREADS`,
+// or `peer deep THREADS FRAMES`.
 package main
 
 import (
@@ -69,10 +70,18 @@ func main() {
 		return
 	}
 	memory := func() float64 { runtime.GC(); return status("VmRSS:") + status("VmPTE:") }
+	frames := 0
+	if os.Args[1] == "deep" {
+		if frames, err = strconv.Atoi(os.Args[3]); err != nil {
+			panic(err)
+		}
+	}
 	before := memory()
 	arrived.Add(size)
 	for index := 0; index < size; index++ {
 		switch {
+		case frames > 0:
+			go parkAt(frames)
 		case os.Args[1] == "mixed" && index%100 == 0:
 			go parkAt(2048)
 		case os.Args[1] == "mixed" && index%100 < 10:

@@ -4,7 +4,9 @@
 //! it interrupts, and that leads to the scheduler.
 
 /// No memory → take back spares. They belong to threads, which only the scheduler can stop.
-pub(crate) use crate::sched::without_spares;
+pub(crate) use crate::sched::spares::without_spares;
+/// Addresses are to be reused → stop the other CPUs, so that they forget the old pages.
+pub(crate) use crate::sched::world::stop as stop_world;
 /// A CPU has reached long mode → let it join in.
 pub(crate) use crate::start::cpu_entry;
 /// Overflow → end the thread. Any call may overflow, and ending a thread needs the scheduler.

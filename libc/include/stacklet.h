@@ -76,7 +76,8 @@ int stacklet_set_argument_bytes(size_t bytes);
 enum stacklet_cause {
     STACKLET_OVER_BUDGET = 1,
     STACKLET_NO_MEMORY = 2,
-    STACKLET_CHECK_ONLY = 3
+    STACKLET_CHECK_ONLY = 3,
+    STACKLET_UNCHECKED = 4 /* Code without checks ran into the guard under its stack. */
 };
 
 struct stacklet_overflow {

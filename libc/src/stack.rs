@@ -189,6 +189,7 @@ fn call_handler(thread: &thread::Thread, overflow: &stack::Overflow) {
         Cause::Budget => 1,
         Cause::NoMemory => 2,
         Cause::Fixed => 3,
+        Cause::Unchecked => 4,
         _ => 0,
     };
     // SAFETY: a handler is stored before this function is installed, and null never is.

@@ -10,12 +10,13 @@ use crate::notes::Notes;
 use crate::{Toolchain, untested};
 
 /// What repairs use, though no object may name it.
-pub(crate) const KEPT: [&str; 8] = [
+pub(crate) const KEPT: [&str; 9] = [
     "__morestack",
     "__morestack_non_split",
     "__morestack_allocate_stack_space",
     "__fnptr_morestack",
     "__stacklet_resume",
+    "__stacklet_is_own_stack",
     "__stacklet_reserve",
     "__stacklet_large_stack",
     "__stacklet_argument_bytes",

@@ -155,7 +155,7 @@ fn c_backtraces_pass_realigned_and_diverted_frames() {
             ("overflow", frame("endless", "endless")),
         ] {
             let outcome = Guest::new(&image)
-                .options(["--budget", "1M"])
+                .options(["--budget", "1M", "--max-segment", "4K"])
                 .args([case])
                 .run();
             let bottom = frame("bottom", case);
@@ -230,7 +230,11 @@ fn a_thread_can_be_walked_from_every_instruction() {
         objdump.args(["--no-show-raw-insn", &format!("--disassemble={function}")]);
         let listing = Outcome::of(objdump.arg(image(false))).stdout;
         let code = Vec::from_iter(listing.lines().filter_map(|text| text.split_once(":\t")));
-        let missed = Vec::from_iter(code.iter().filter(|(address, _)| !walked.contains(address)));
+        // The one instruction that runs only on a foreign stack, which no walk can leave.
+        let walkable = code
+            .iter()
+            .filter(|(_, text)| !text.ends_with("%r11d,%r11d"));
+        let missed = Vec::from_iter(walkable.filter(|(address, _)| !walked.contains(address)));
         assert!(
             code.len() > 5 && missed.is_empty(),
             "{function} misses {missed:#?}"

@@ -30,7 +30,7 @@ fn assert_within(what: &str, value: f64, low: f64, high: f64) {
 #[test]
 fn the_kernel_keeps_to_its_counts() {
     let run = |arguments| figures("kernel.rs", "", arguments);
-    assert_within("a crossing", run("crossing 1000")["crossing"], 10.0, 35.0);
+    assert_within("a crossing", run("crossing 1000")["crossing"], 10.0, 24.001);
     let allocations: Vec<f64> = run("boundaries 100").into_values().collect();
     assert_eq!(allocations, [0.0; 3], "a warm loop allocates");
     let threads = run("threads 1000");
@@ -45,8 +45,55 @@ fn the_kernel_keeps_to_its_counts() {
     assert_within(
         "a thread of the mix",
         run("mixed 1000")["bytes"],
-        4000.0,
-        6000.0,
+        3500.0,
+        5170.0,
+    );
+}
+
+#[test]
+fn a_parked_thread_holds_little_more_than_its_depth() {
+    for (case, overhead) in [("one-by-one 500", 900.0), ("all-at-once 500", 1500.0)] {
+        let bytes = figures("kernel.rs", "", case);
+        assert!(bytes.len() > 10);
+        for (depth, bytes) in bytes {
+            let depth: f64 = depth.parse().unwrap();
+            assert_within(case, bytes, depth, overhead + 1.25 * depth);
+        }
+    }
+}
+
+#[test]
+fn a_server_does_not_allocate_on_every_turn() {
+    let turn = |options| figures("kernel.rs", options, "wake 10000")["wake"];
+    let plain = turn("--no-checks --first-segment 64K");
+    assert_within("a turn", turn("") / plain, 1.0, 1.2);
+}
+
+/// The worst and the mean of `costs`, against the best.
+fn spread(costs: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
+    let best = costs.clone().fold(f64::MAX, f64::min);
+    let mean = costs.clone().sum::<f64>() / costs.clone().count() as f64;
+    (costs.fold(0.0, f64::max) / best, mean / best)
+}
+
+#[test]
+fn no_starting_depth_is_unlucky() {
+    let at_all_depths = |options, workload| {
+        let costs = figures("depths.c", options, &format!("{workload} 200"));
+        spread(costs.values().copied())
+    };
+    for workload in ["pointer", "tree", "qsort", "snprintf"] {
+        let (worst, mean) = at_all_depths("", workload);
+        assert_within(workload, worst, 1.0, 1.15);
+        assert_within(workload, mean, 1.0, 1.03);
+    }
+    // A callee beyond the allowance pays for a crossing, and no more. So does any without hoisting.
+    assert_within("a wide callee", at_all_depths("", "wide").0, 1.5, 2.6);
+    assert_within(
+        "no hoisting",
+        at_all_depths("--keep-checks", "pointer").0,
+        1.5,
+        2.6,
     );
 }
 
@@ -65,8 +112,7 @@ fn calls_and_allocas_stay_cheap() {
     assert_within("a call", small["call"] / plain["call"], 1.0, 1.25);
     for name in ["array", "alloca"] {
         assert_within(name, large[name] / plain[name], 1.0, 1.5);
-        // From a small stack the target is missed by one crossing. The heap would cost ten.
-        assert_within(name, small[name] - large[name], 0.0, 35.0);
+        assert_within(name, small[name] / large[name], 0.999, 1.001);
     }
 }
 
@@ -78,7 +124,7 @@ fn checks_cost_real_libraries_little() {
         if name.ends_with("-result") {
             assert_eq!(*value, plain[name], "{name}");
         } else {
-            assert_within(name, value / plain[name], 0.99, 1.08);
+            assert_within(name, value / plain[name], 0.99, 1.025);
             ratios.push(value / plain[name]);
         }
     }

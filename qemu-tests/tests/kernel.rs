@@ -290,7 +290,8 @@ fn interruptible(function: &str) -> Vec<(u64, String)> {
         })
     });
     instructions
-        .filter(|(_, text)| !text.starts_with("ud2"))
+        // The `xor` is the way to a foreign stack, which has no segments to get wrong.
+        .filter(|(_, text)| !text.starts_with("ud2") && !text.ends_with("%r11d,%r11d"))
         .collect()
 }
 

@@ -73,11 +73,11 @@ pub fn with_buffer<T: Copy, R>(len: usize, value: T, f: impl FnOnce(&mut [T]) ->
 }
 
 /// Sets the stack that unchecked code with no known bound is given, for all threads. The default
-/// is 64 KiB.
+/// is 64 KiB. The platform's [guarded reserve](crate::Platform::GUARDED_RESERVE) comes on top.
 ///
 /// # Safety
 ///
-/// No such code in the program needs more than `bytes`.
+/// The platform has a guarded reserve, or no such code in the program needs more than `bytes`.
 pub unsafe fn set_large_stack(bytes: usize) -> Result<(), SettingsError> {
     if !(4 << 10..=1 << 30).contains(&bytes) {
         return Err(SettingsError::LargeStack);

@@ -15,9 +15,9 @@ pub(crate) const SPARES: usize = 3;
 /// Up to this size a stack is small: it grows by doubling, and a running thread keeps its spares.
 pub(crate) const SMALL_STACK: usize = 16 << 10;
 
-/// After this many allocas of at most [`SMALL_ALLOCA`] have missed a segment, it is cut short.
-const ALLOCA_MISSES: u8 = 4;
-const SMALL_ALLOCA: usize = 16 << 10;
+/// Wishes are granted only while a stack is within this fraction of its budget. Each leaves the end
+/// of a segment unused, and a recursion that fits its budget must not overflow because of that.
+const WISHES_UP_TO: usize = 16;
 
 /// Copied arguments keep their address modulo this, or an aligned load of one would fault.
 pub(crate) const ARGUMENT_ALIGN: usize = 64;
@@ -30,6 +30,8 @@ pub(crate) struct Split {
     pub site: Site,
     /// Under stress, give the frame's bytes above the limit, not below it.
     pub wants_room: bool,
+    /// The body is unchecked code with no bound, and `frame` includes the large stack.
+    pub is_unchecked: bool,
 }
 
 impl Split {
@@ -43,21 +45,47 @@ impl Split {
 }
 
 impl Stack {
-    /// Makes a segment that fits the call the current one.
+    /// Makes a segment that fits the call the current one, or overflows.
     pub(crate) fn grow<P: Platform>(&self, split: Split) {
+        if let Err(cause) = self.try_grow::<P>(split) {
+            self.overflow::<P>(cause, split.frame, split.site);
+        }
+    }
+
+    /// The same for a hoisted check, which can do without. The answer is in `grants_wishes`.
+    pub(crate) fn wish<P: Platform>(&self, split: Split) {
+        let is_modest = split.frame <= self.max_segment.get() as usize
+            && self.bytes_in_use() + split.frame <= self.budget.get() / WISHES_UP_TO;
+        self.grants_wishes
+            .set(is_modest && self.try_grow::<P>(split).is_ok());
+    }
+
+    fn try_grow<P: Platform>(&self, mut split: Split) -> Result<(), Cause> {
         let current = self.current();
-        let segment = match current.next.get() {
-            Some(spare) if split.needs() < spare.room() => spare,
-            unfit => {
-                let outgrown = unfit.map_or(0, SegmentRef::bytes);
+        if self.mode.get() == Mode::Fixed {
+            // Unchecked code still moves to a guarded segment, but with only the room that it had.
+            let room = split.site.sp.saturating_sub(current.limit.get());
+            if !split.is_unchecked || P::GUARDED_RESERVE == 0 || room <= split.needs() {
+                return Err(Cause::Fixed);
+            }
+            split.frame = room;
+        }
+        let suits = |spare: &SegmentRef| {
+            split.needs() < spare.room()
+                && (spare.takes_unchecked || !split.is_unchecked)
+                && (!self.is_bulky(*spare) || split.needs() > spare.room() / 4)
+        };
+        let segment = match current.next.get().filter(suits) {
+            Some(spare) => spare,
+            None => {
                 self.free_after::<P>(current);
                 let segment = match self.mode.get() {
-                    Mode::Grow => self.allocate_ample::<P>(split.needs(), outgrown),
+                    _ if split.is_unchecked && P::GUARDED_RESERVE != 0 => {
+                        self.allocate_guarded::<P>(split.needs())
+                    }
                     Mode::Stress => self.allocate_exact::<P>(&split),
-                    Mode::Fixed => Err(Cause::Fixed),
-                };
-                let segment = segment
-                    .unwrap_or_else(|cause| self.overflow::<P>(cause, split.frame, split.site));
+                    Mode::Grow | Mode::Fixed => self.allocate_ample::<P>(&split),
+                }?;
                 self.append::<P>(segment);
                 segment
             }
@@ -66,32 +94,49 @@ impl Stack {
         self.note_peak();
         let Split { site, frame, .. } = split;
         observe::<P>(self, Event::Split { site, frame });
+        Ok(())
     }
 
-    /// Allocates the next size of segment, within the settings, and more than the bytes of the spare
-    /// that was `outgrown`. Short of budget or memory it takes less, down to what the call `needs`.
-    fn allocate_ample<P: Platform>(
-        &self,
-        needs: usize,
-        outgrown: usize,
-    ) -> Result<SegmentRef, Cause> {
-        let (min, max) = (self.min_segment.get(), self.max_segment.get());
-        let (min, max) = (min as usize, max as usize);
+    /// The size of the next segment, unless the call needs more.
+    fn usual_bytes(&self) -> usize {
         let current = self.current();
-        let least = self.segment_bytes_for(needs)?;
-        let doubled = |bytes: usize| (bytes + 1).next_power_of_two();
+        // A callback under a sparse frame of megabytes is no sign that the thread needs more of them.
+        let last = if current.is_guarded() {
+            0
+        } else {
+            current.counted()
+        };
+        let doubled = (last + 1).next_power_of_two();
         // Doubling could leave half of a large stack unused. Growing by half leaves at most a third.
-        let half = 1 << (current.total / 2).max(SMALL_STACK).ilog2();
-        let usual = doubled(current.bytes()).min(half).max(doubled(outgrown));
-        let usual = usual.min(max).max(min);
-        // A frame too large for that gets `min` on top, or each of its callees would split at once.
-        let ample = if least <= usual { usual } else { least + min };
+        let half = 1 << (current.total.get() / 2).max(SMALL_STACK).ilog2();
+        let (min, max) = (self.min_segment.get(), self.max_segment.get());
+        doubled.min(half).min(max as usize).max(min as usize)
+    }
+
+    /// Whether the next segment was made for one frame that takes much of the budget. A small call
+    /// that reused it would be charged for all of it, and could overflow where a new thread would not.
+    fn is_bulky(&self, next: SegmentRef) -> bool {
+        next.counted() > self.budget.get() / 8 && next.counted() > 2 * self.usual_bytes()
+    }
+
+    /// Allocates the size of segment that the platform expects to be right, or else the usual one.
+    /// Short of budget or memory it takes less, down to what the call needs.
+    fn allocate_ample<P: Platform>(&self, split: &Split) -> Result<SegmentRef, Cause> {
+        let least = self.segment_bytes_for(split.needs())?;
+        let expected = P::expected_room(self, split.site).saturating_sub(split.needs());
+        let ample = match self.usual_bytes() {
+            _ if expected > 0 => least.saturating_add(expected + 15),
+            usual if least <= usual => usual,
+            // With no room to spare, each callee of so large a frame would split at once.
+            _ => least + self.min_segment.get() as usize,
+        };
         let mut bytes = ample.min(self.budget_left()) & !15;
         loop {
             if let Some(base) = self.allocate_segment::<P>(bytes) {
+                let (reserve, prev) = (self.reserve(), Some(self.current()));
                 // SAFETY: the memory is new, and `least` covers tripwire, reserve and header.
                 return Ok(unsafe {
-                    SegmentRef::create(base, bytes, TRIPWIRE_BYTES, self.reserve(), Some(current))
+                    SegmentRef::create(base, bytes, TRIPWIRE_BYTES, reserve, prev, false)
                 });
             }
             if bytes == least {
@@ -124,10 +169,14 @@ impl Stack {
 
     pub(crate) fn allocate_segment<P: Platform>(&self, bytes: usize) -> Option<usize> {
         let base = P::allocate(bytes)?;
+        self.count_segment::<P>(bytes);
+        Some(base.as_ptr() as usize)
+    }
+
+    pub(crate) fn count_segment<P: Platform>(&self, bytes: usize) {
         SEGMENTS_ALLOCATED.increment();
         SEGMENTS_LIVE.increment();
         observe::<P>(self, Event::Allocate { bytes });
-        Some(base.as_ptr() as usize)
     }
 
     /// Allocates the first segment of a coroutine, with room for `bytes`.
@@ -144,35 +193,14 @@ impl Stack {
         let current = self.current();
         current.next.set(Some(segment));
         if self.avoids_fast_paths::<P>() {
-            segment.slow_return.set(true);
-        } else {
+            segment.set_slow_return(true);
+        } else if self.mode.get() == Mode::Grow && !self.is_bulky(segment) {
             current.spare_room.set(segment.room());
         }
         // A thread keeps at most SPARES empty segments, but a fast return frees nothing. Mark the
         // segment SPARES steps back, so that the return from it takes the slow path and frees this one.
         if let Some(older) = segment.and_older().nth(SPARES) {
-            older.slow_return.set(true);
-        }
-    }
-
-    /// Hears that an alloca of the frame whose return address is at `slot` went to the heap.
-    ///
-    /// A function whose frame fits the end of a segment, but whose alloca does not, would take a
-    /// block on every call, at ten times the cost of a split. So if that keeps happening, the limit
-    /// is raised to its frame: the next such call splits, and has room. If that leaves this segment
-    /// no room at all, the next split to it finds it too small and replaces it with a larger one.
-    pub(crate) fn note_alloca_miss(&self, slot: usize, requested: usize) {
-        let worthwhile = SMALL_ALLOCA.min(self.max_segment.get() as usize / 2);
-        if self.mode.get() != Mode::Grow || requested > worthwhile {
-            return;
-        }
-        let segment = self.current();
-        segment.alloca_misses.update(|it| it.saturating_add(1));
-        if segment.alloca_misses.get() >= ALLOCA_MISSES {
-            segment.limit.update(|limit| limit.max(slot + 8));
-            if let Some(prev) = segment.prev {
-                prev.spare_room.update(|room| room.min(segment.room()));
-            }
+            older.set_slow_return(true);
         }
     }
 
@@ -189,15 +217,16 @@ impl Stack {
         self.current.set(Some(current));
         observe::<P>(self, Event::Return { site });
 
-        left.slow_return.set(self.avoids_fast_paths::<P>());
-        if self.mode.get() == Mode::Stress {
+        left.set_slow_return(self.avoids_fast_paths::<P>());
+        self.grants_wishes.set(self.mode.get() == Mode::Grow);
+        if self.mode.get() == Mode::Stress || left.has_touched_guarded_reserve() {
             self.free_after::<P>(current);
         } else if let Some(last_spare) = current.and_newer().nth(SPARES)
-            && last_spare.total > SMALL_STACK
+            && last_spare.total.get() > SMALL_STACK
         {
             self.free_after::<P>(last_spare);
             // The return from this segment will make one more spare, so it must come here too.
-            current.slow_return.set(true);
+            current.set_slow_return(true);
         }
     }
 

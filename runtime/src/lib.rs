@@ -58,6 +58,7 @@ mod callback;
 #[cfg(not(test))]
 mod current;
 mod grow;
+mod guarded;
 mod platform;
 mod segment;
 #[cfg(not(test))]
@@ -102,6 +103,11 @@ pub mod __private {
     #[cfg(not(feature = "hosted"))]
     pub use crate::service::serve;
 }
+
+#[cfg(not(test))]
+use asm::guarded_reserve;
+#[cfg(test)]
+use tests::guarded_reserve;
 
 /// The bytes under every limit. Host tests have no link step to work them out.
 #[cfg(test)]

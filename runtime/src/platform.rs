@@ -14,6 +14,11 @@ use crate::Stack;
 /// Each method must do what its documentation says: the runtime runs code on the memory that it is
 /// given.
 pub unsafe trait Platform {
+    /// How much stack unchecked code with no known bound gets beyond the large stack, from
+    /// [`allocate_guarded`](Self::allocate_guarded). It is a multiple of 16. With 0, such code runs
+    /// on an ordinary segment, and nothing stops it from running off that.
+    const GUARDED_RESERVE: usize = 0;
+
     /// Returns `bytes` of memory aligned to 16, or `None`. It may call [`Stack::drop_spares`] on
     /// any stack, that of the calling thread included.
     fn allocate(bytes: usize) -> Option<NonNull<u8>>;
@@ -24,6 +29,26 @@ pub unsafe trait Platform {
     ///
     /// `memory` came from `allocate(bytes)` and is no longer used.
     unsafe fn release(memory: NonNull<u8>, bytes: usize);
+
+    /// Like [`allocate`](Self::allocate), for at least `bytes` with a wide stretch of unmapped
+    /// addresses right under them. Their own pages may be mapped as they are touched. Call
+    /// [`Stack::touch`] at each page fault.
+    fn allocate_guarded(_bytes: usize) -> Option<NonNull<[u8]>> {
+        None
+    }
+
+    /// Takes guarded memory back.
+    ///
+    /// # Safety
+    ///
+    /// `memory` came from `allocate_guarded` and is no longer used.
+    unsafe fn release_guarded(_memory: NonNull<[u8]>) {}
+
+    /// How much deeper than `site` the thread is likely to wait, or 0. Its next segment gets that
+    /// much room, whatever the settings say.
+    fn expected_room(_stack: &Stack, _site: Site) -> usize {
+        0
+    }
 
     /// A naked function that calls [`service`](crate::service) on the system stack, with `r11`
     /// pointing at the thread's [`Stack`] and `r10` as it came, and then returns.
@@ -56,6 +81,12 @@ pub unsafe trait Platform {
 macro_rules! install {
     ($platform:ty) => {
         const _: () = {
+            // The proof reads this too, so it must stay in the image.
+            #[used]
+            #[unsafe(no_mangle)]
+            static __stacklet_guarded_reserve: usize =
+                <$platform as $crate::Platform>::GUARDED_RESERVE;
+
             #[unsafe(no_mangle)]
             unsafe extern "C" fn __stacklet_serve(
                 request: *mut $crate::__private::Request,
@@ -104,6 +135,24 @@ pub struct Overflow {
     pub depth: usize,
     /// Who asked.
     pub site: Site,
+    /// The live blocks that the same call has allocated for the same frame.
+    pub(crate) piled_up: usize,
+}
+
+impl Overflow {
+    /// A likely reason that the program's source does not show, for a report to add.
+    pub fn hint(&self) -> Option<&'static str> {
+        const MANY: usize = 8;
+        match self.cause {
+            Cause::Unchecked => Some("if its recursion is meant, raise --large-stack"),
+            _ if self.piled_up >= MANY => Some(
+                "each turn of one alloca is still live. If it is an array in a loop: gcc does not say \
+                 where its scope ends, so build the file from source with stacklet, or move the \
+                 loop's body into a function",
+            ),
+            _ => None,
+        }
+    }
 }
 
 /// Why a stack could not grow.
@@ -118,6 +167,8 @@ pub enum Cause {
     Fixed,
     /// Code wrote below a segment's reserve. Other memory may be damaged, so nothing can go on.
     Overrun,
+    /// Unchecked code ran into the guard under its segment. No other memory was touched.
+    Unchecked,
 }
 
 impl fmt::Display for Cause {
@@ -126,6 +177,7 @@ impl fmt::Display for Cause {
             Self::Budget => "it would pass its budget",
             Self::NoMemory => "no memory is left",
             Self::Fixed => "its stack is fixed",
+            Self::Unchecked => "unchecked code has used up its stack",
             Self::Overrun => "code ran off the end of a segment",
         })
     }

@@ -5,6 +5,7 @@ use core::ops::Deref;
 use core::ptr::NonNull;
 
 use crate::blocks::BlockRef;
+use crate::guarded_reserve;
 
 pub(crate) const HEADER: usize = size_of::<Segment>();
 
@@ -33,17 +34,19 @@ pub(crate) struct Segment {
     /// and each coroutine has its own.
     pub first: SegmentRef,
     pub base: usize,
-    /// The size of this segment and all before it.
-    pub total: usize,
-    /// How many segments those are.
+    /// What this segment and all before it count against the budget.
+    pub total: Cell<usize>,
+    /// This header's address XOR that of `prev`. Or the address alone, if leaving needs Rust: there
+    /// are alloca blocks to free, there would be too many spares, or the thread is being observed.
+    /// So one `xor` both finds the segment to return to and tests for the slow path.
+    pub way_back: Cell<usize>,
+    /// How many segments `total` covers.
     pub count: u32,
     /// How many bytes from `base` up hold the tripwire.
     pub tripwire: u8,
-    /// Set if leaving this segment needs Rust: it has alloca blocks to free, there would be too many
-    /// spares, or the thread is being observed or stressed.
-    pub slow_return: Cell<bool>,
-    /// How many small allocas have not fitted. See `Stack::note_alloca_miss`.
-    pub alloca_misses: Cell<u8>,
+    /// Whether unchecked code with no bound may run here: the segment is guarded, or the platform
+    /// has no guards and any segment with room must do.
+    pub takes_unchecked: bool,
 }
 
 /// A pointer to a live segment. Whoever frees a segment unlinks it first.
@@ -62,19 +65,23 @@ impl Deref for SegmentRef {
 
 impl SegmentRef {
     /// Makes a segment of the `bytes` at `base`, with `reserve` bytes between tripwire and limit.
-    /// It points back to `prev`, but `prev` does not yet point to it.
+    /// It points back to `prev`, but `prev` does not yet point to it. If it `is_guarded`, the guarded
+    /// reserve comes on top of `reserve`, and does not count.
     ///
     /// # Safety
     ///
     /// The memory is the caller's to give, ends at a multiple of 16, and holds at least the
     /// tripwire, the reserve and the header.
+    #[inline]
     pub unsafe fn create(
         base: usize,
         bytes: usize,
         tripwire: usize,
         reserve: usize,
         prev: Option<SegmentRef>,
+        is_guarded: bool,
     ) -> Self {
+        let untouched = if is_guarded { guarded_reserve() } else { 0 };
         let header = (base + bytes - HEADER) as *mut Segment;
         // SAFETY: the header and the tripwire lie within the caller's memory.
         unsafe {
@@ -84,16 +91,16 @@ impl SegmentRef {
                 prev,
                 next: Cell::new(None),
                 spare_room: Cell::new(0),
-                limit: Cell::new(base + tripwire + reserve),
+                limit: Cell::new(base + tripwire + reserve + untouched),
                 entered_from: Cell::new(0),
                 blocks: Cell::new(None),
                 first: prev.map_or(this, |prev| prev.first),
                 base,
-                total: bytes + prev.map_or(0, |prev| prev.total),
+                total: Cell::new(bytes - untouched + prev.map_or(0, |prev| prev.total.get())),
+                way_back: Cell::new(this.top() ^ prev.map_or(0, Self::top)),
                 count: prev.map_or(0, |prev| prev.count) + 1,
                 tripwire: tripwire as u8,
-                slow_return: Cell::new(false),
-                alloca_misses: Cell::new(0),
+                takes_unchecked: untouched == guarded_reserve(),
             });
             this
         }
@@ -122,6 +129,20 @@ impl SegmentRef {
         (self.top() - self.limit.get()).saturating_sub(8)
     }
 
+    /// What it counts against the budget.
+    pub fn counted(self) -> usize {
+        self.total.get() - self.prev.map_or(0, |prev| prev.total.get())
+    }
+
+    pub fn is_guarded(self) -> bool {
+        self.takes_unchecked && guarded_reserve() != 0
+    }
+
+    pub fn set_slow_return(self, is_slow: bool) {
+        let prev = self.prev.filter(|_| !is_slow);
+        self.way_back.set(self.top() ^ prev.map_or(0, Self::top));
+    }
+
     pub fn contains(self, sp: usize) -> bool {
         (self.base..=self.top()).contains(&sp)
     }
@@ -130,7 +151,7 @@ impl SegmentRef {
         // SAFETY: `create` wrote these bytes, and the segment is live.
         let tripwire =
             unsafe { core::slice::from_raw_parts(self.base as *const u8, self.tripwire.into()) };
-        tripwire.iter().all(|&byte| byte == TRIPWIRE)
+        tripwire == [TRIPWIRE; TRIPWIRE_BYTES] || tripwire.iter().all(|&byte| byte == TRIPWIRE)
     }
 
     /// This segment and those before it, back to the first.

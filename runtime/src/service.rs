@@ -1,7 +1,7 @@
 //! What the assembly asks of Rust. A thread pushes a [`Request`] and has it served on the system
 //! stack.
 
-use crate::grow::Split;
+use crate::grow::{ARGUMENT_ALIGN, Split};
 use crate::segment::SegmentRef;
 use crate::{Platform, Site, Stack, Usage, asm};
 
@@ -11,6 +11,12 @@ use crate::{Platform, Site, Stack, Usage, asm};
 pub(crate) enum Kind {
     /// Frame bytes, argument bytes.
     Grow,
+    /// The same, for unchecked code. The frame includes the large stack.
+    GrowForUnchecked,
+    /// Frame bytes, and a word that is only kept.
+    GrowQuick,
+    /// The same, but it may be refused.
+    Wish,
     /// No operands.
     Shrink,
     /// Size, and whether it is for a variable-length array. Answers with the block.
@@ -55,19 +61,25 @@ pub unsafe fn serve<P: Platform>(request: *mut Request, stack: &Stack) {
             fp: (*request).saved_rbp,
         };
         let release = asm::release_blocks_address();
+        let split = |frame, arguments| Split {
+            frame,
+            arguments,
+            site,
+            wants_room: asm::wants_room(site.pc, *(site.sp as *const usize)),
+            is_unchecked: matches!(kind, Kind::GrowForUnchecked),
+        };
         match kind {
-            Kind::Grow => stack.grow::<P>(Split {
-                frame: a,
-                arguments: b,
-                site,
-                wants_room: asm::wants_room(site.pc, *(site.sp as *const usize)),
-            }),
+            Kind::Grow => stack.grow::<P>(split(a, b)),
+            // Its way in aligns the arguments even if there are none.
+            Kind::GrowForUnchecked => stack.grow::<P>(split(a + ARGUMENT_ALIGN, b)),
+            Kind::GrowQuick => stack.grow::<P>(split(a, 0)),
+            Kind::Wish => stack.wish::<P>(split(a, 0)),
             Kind::Shrink => stack.shrink::<P>(site),
             Kind::AllocateBlock => {
                 if b != 0 {
                     stack.free_earlier_array::<P>(site, release);
                 }
-                (*request).a = stack.allocate_block::<P>(a, site, release);
+                (*request).a = stack.allocate_block::<P>(a, site, release, b != 0);
             }
             Kind::ReleaseBlocks => {
                 (*request).return_address = stack.release_blocks::<P>(site.sp - 8);

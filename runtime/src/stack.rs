@@ -32,6 +32,8 @@ pub struct Stack {
     pub(crate) max_segment: Cell<u32>,
     pub(crate) extra_reserve: Cell<u32>,
     pub(crate) mode: Cell<Mode>,
+    /// Cleared once a wish has been refused, so that a loop does not ask again on every turn.
+    pub(crate) grants_wishes: Cell<bool>,
     /// A byte lent to `libgcc/`. The mechanism never reads it.
     pub(crate) signals_unblocked: Cell<bool>,
 }
@@ -72,6 +74,7 @@ impl Stack {
             max_segment: Cell::new(0),
             extra_reserve: Cell::new(0),
             mode: Cell::new(Mode::Grow),
+            grants_wishes: Cell::new(false),
             signals_unblocked: Cell::new(false),
         }
     }
@@ -82,7 +85,8 @@ impl Stack {
     /// # Safety
     ///
     /// `settings` are valid. `memory` ends at a multiple of 16, has at least
-    /// [`Settings::first_segment_bytes`], and is this stack's alone until [`Stack::release`].
+    /// [`Settings::first_segment_bytes`], and is this stack's alone for as long as the stack is used.
+    /// That may be after [`Stack::release`]: [`Stack::usage`] and others still read the first segment.
     pub unsafe fn start(&self, memory: NonNull<[u8]>, settings: &Settings, stress: bool) -> usize {
         self.budget.set(settings.budget);
         self.min_segment.set(settings.min_segment as u32);
@@ -93,11 +97,12 @@ impl Stack {
             (false, true) => Mode::Stress,
             (false, false) => Mode::Grow,
         });
+        self.grants_wishes.set(self.mode.get() == Mode::Grow);
         // SAFETY: the caller vouches for the memory.
         let first = unsafe { self.start_chain(memory.as_ptr().addr(), memory.len(), 0) };
         self.first.set(Some(first));
         self.current.set(Some(first));
-        self.peak.set(first.total);
+        self.peak.set(first.total.get());
         first.top()
     }
 
@@ -113,7 +118,8 @@ impl Stack {
         tripwire: usize,
     ) -> SegmentRef {
         // SAFETY: the caller's promise is the same.
-        let first = unsafe { SegmentRef::create(base, bytes, tripwire, self.reserve(), None) };
+        let first =
+            unsafe { SegmentRef::create(base, bytes, tripwire, self.reserve(), None, false) };
         if self.mode.get() == Mode::Stress {
             // With the limit at the very top, the first checked call splits too.
             first.limit.set(first.top());
@@ -157,7 +163,7 @@ impl Stack {
                 sp = segment.entered_from.get();
             }
         }
-        usage.held += current.and_newer().last().unwrap_or(current).total;
+        usage.held += current.and_newer().last().unwrap_or(current).total.get();
         usage
     }
 
@@ -165,7 +171,7 @@ impl Stack {
     /// [`usage`](Self::usage) it takes constant time, and counts older segments whole.
     pub fn extent(&self, sp: usize) -> (usize, usize) {
         let current = self.current();
-        let older = current.prev.map_or(0, |prev| prev.total);
+        let older = current.prev.map_or(0, |prev| prev.total.get());
         let frames = if current.contains(sp) {
             current.top() - sp
         } else {
@@ -175,6 +181,27 @@ impl Stack {
             older + frames + self.block_bytes.get(),
             current.count as usize,
         )
+    }
+
+    /// Nearly the first half of [`extent`](Self::extent), in six instructions: it also counts one
+    /// reserve.
+    ///
+    /// # Safety
+    ///
+    /// The stack has been started.
+    #[doc(hidden)]
+    #[inline]
+    pub unsafe fn depth(&self, sp: usize) -> usize {
+        // SAFETY: the caller's promise.
+        let current = unsafe { self.current.get().unwrap_unchecked() };
+        let unused = sp.wrapping_sub(current.limit.get());
+        (current.total.get() + self.block_bytes.get()).wrapping_sub(unused)
+    }
+
+    /// Whether [`drop_spares`](Self::drop_spares) would give anything back.
+    #[inline]
+    pub fn has_spare(&self) -> bool {
+        self.current.get().is_some_and(|it| it.next.get().is_some())
     }
 
     /// Gives back every spare.
@@ -222,7 +249,7 @@ impl Stack {
     /// What counts against the budget. Spares do not, or whether a call overflows would depend on
     /// how deep the thread had been before.
     pub(crate) fn bytes_in_use(&self) -> usize {
-        self.current().total + self.block_bytes.get()
+        self.current().total.get() + self.block_bytes.get()
     }
 
     pub(crate) fn budget_left(&self) -> usize {
@@ -233,12 +260,20 @@ impl Stack {
         self.peak.set(self.peak.get().max(self.bytes_in_use()));
     }
 
-    pub(crate) fn overflow<P: Platform>(&self, cause: Cause, requested: usize, site: Site) -> ! {
+    /// Gives up on the thread, which stands at `site`, through [`Platform::overflow`].
+    pub fn overflow<P: Platform>(&self, cause: Cause, requested: usize, site: Site) -> ! {
+        // In a guard, the stack pointer is on no segment.
+        let lowest = if cause == Cause::Unchecked {
+            self.current().base
+        } else {
+            0
+        };
         let overflow = Overflow {
             cause,
             requested,
-            depth: self.usage(site.sp).depth,
+            depth: self.usage(site.sp.max(lowest)).depth,
             site,
+            piled_up: self.blocks_from(site),
         };
         P::overflow(self, overflow)
     }
@@ -265,10 +300,18 @@ impl Stack {
     pub(crate) fn free_segment<P: Platform>(&self, segment: SegmentRef) {
         self.free_blocks_below::<P>(segment, usize::MAX);
         self.verify_tripwire::<P>(segment, Site::default());
-        let bytes = segment.bytes();
+        let (bytes, is_guarded) = (segment.bytes(), segment.is_guarded());
         // SAFETY: a heap segment is exactly one allocation, and the caller has unlinked it.
-        unsafe { P::release(NonNull::new_unchecked(segment.base as *mut u8), bytes) };
+        unsafe {
+            let base = NonNull::new_unchecked(segment.base as *mut u8);
+            if is_guarded {
+                P::release_guarded(NonNull::slice_from_raw_parts(base, bytes));
+            } else {
+                P::release(base, bytes);
+            }
+        }
         SEGMENTS_LIVE.decrement();
+        let bytes = bytes - if is_guarded { P::GUARDED_RESERVE } else { 0 };
         observe::<P>(self, Event::Release { bytes });
     }
 

@@ -32,7 +32,14 @@ impl Stack {
         // SAFETY: the memory is new, and `bytes` covers tripwire, reserve and header.
         let segment = unsafe {
             (base as *mut u8).write_bytes(POISON, bytes);
-            SegmentRef::create(base, bytes, tripwire, self.reserve(), Some(self.current()))
+            SegmentRef::create(
+                base,
+                bytes,
+                tripwire,
+                self.reserve(),
+                Some(self.current()),
+                false,
+            )
         };
         if !split.wants_room {
             segment.limit.set(entry - 1);

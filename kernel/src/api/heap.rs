@@ -58,7 +58,7 @@ pub fn size() -> usize {
 
 /// The bytes in use, each allocation rounded up to its size class.
 pub fn used() -> usize {
-    sum(|cache| &cache.used)
+    sum(|cache| &cache.used).wrapping_sub(memory::guarded::TABLE_BYTES.load(Relaxed))
 }
 
 /// How many allocations have succeeded since boot, segments and threads included.

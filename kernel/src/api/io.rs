@@ -2,9 +2,12 @@
 
 use alloc::vec::Vec;
 use core::fmt;
+use core::mem::MaybeUninit;
+use core::ops::Range;
 
 use crate::machine::console::{self, Channel};
 use crate::machine::fw_cfg;
+use crate::memory::guarded;
 use crate::records::system;
 
 /// Writes to standard output, unbuffered, and in one piece among threads.
@@ -19,6 +22,7 @@ pub fn write_stderr(bytes: &[u8]) {
 
 /// Reads the next bytes of standard input, and returns how many. That is 0 at its end.
 pub fn read_stdin(buffer: &mut [u8]) -> usize {
+    touch(&buffer[..buffer.len().min(fw_cfg::CHUNK)]);
     system::call(|| fw_cfg::read_input(buffer))
 }
 
@@ -34,7 +38,25 @@ pub fn read_stdin_to_end() -> Vec<u8> {
 }
 
 fn write(channel: Channel, bytes: &[u8]) {
+    touch(bytes);
     system::call(|| console::write(channel, bytes));
+}
+
+/// A buffer on a guarded segment may have no pages yet. If there is no memory for them, that is an
+/// overflow here, but would stop the kernel in a driver.
+fn touch(bytes: &[u8]) {
+    let Range { start, end } = bytes.as_ptr_range();
+    if !guarded::holds(start as usize..end as usize) {
+        return;
+    }
+    for byte in bytes.iter().step_by(4096).chain(bytes.last()) {
+        // SAFETY: it is a valid reference, and the byte need not be initialised.
+        unsafe {
+            core::ptr::from_ref(byte)
+                .cast::<MaybeUninit<u8>>()
+                .read_volatile()
+        };
+    }
 }
 
 fn print(channel: Channel, text: fmt::Arguments<'_>, end: &str) {

@@ -16,7 +16,7 @@ const CPU_COUNT: u16 = 0x05;
 const DIRECTORY: u16 = 0x19;
 
 /// The most input that one call reads. Interrupts are off meanwhile, and other threads wait.
-const CHUNK: usize = 4096;
+pub(crate) const CHUNK: usize = 4096;
 
 /// The device reads one item at a time, from its start. After boot that item is the input.
 static INPUT_LOCK: SpinMutex<()> = SpinMutex::new(());

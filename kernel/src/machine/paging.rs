@@ -5,13 +5,15 @@
 
 use core::fmt::Debug;
 use core::ops::Range;
+use core::ptr::NonNull;
 
 use bootloader_api::info::{MemoryRegion, MemoryRegionKind};
 use stacklet_boot::PHYSICAL_MEMORY;
 use x86_64::registers::control::{Cr3, Cr3Flags, Efer, EferFlags};
+use x86_64::structures::paging::mapper::CleanUp;
 use x86_64::structures::paging::{
-    FrameAllocator, Mapper, OffsetPageTable, Page, PageSize, PageTable, PageTableFlags as Flags,
-    PhysFrame, Size2MiB, Size4KiB, Translate,
+    FrameAllocator, FrameDeallocator, Mapper, OffsetPageTable, Page, PageSize, PageTable,
+    PageTableFlags as Flags, PhysFrame, Size2MiB, Size4KiB, Translate,
 };
 use x86_64::{PhysAddr, VirtAddr};
 
@@ -84,6 +86,15 @@ fn map<S: PageSize + Debug>(
     }
 }
 
+/// gcc puts the trampolines of nested functions on the stack, and stacks are in the heap.
+fn stack_rights() -> Flags {
+    if __stacklet_executable_stacks != 0 {
+        Flags::WRITABLE
+    } else {
+        DATA
+    }
+}
+
 pub(crate) fn init(memory_map: &[MemoryRegion], tables: &mut impl Tables) {
     let root = tables
         .allocate_frame()
@@ -107,12 +118,7 @@ pub(crate) fn init(memory_map: &[MemoryRegion], tables: &mut impl Tables) {
         }
     }
 
-    // gcc puts the trampolines of nested functions on the stack, and stacks are in the heap.
-    let heap = if __stacklet_executable_stacks != 0 {
-        Flags::WRITABLE
-    } else {
-        DATA
-    };
+    let heap = stack_rights();
     for range in usable(memory_map) {
         let mut physical = range.start;
         while physical < range.end {
@@ -157,4 +163,61 @@ pub(super) fn copy_with_low_page(root: u64, code: u64, tables: &mut impl Tables)
     let (kernel, mut copy) = unsafe { (address_space(Cr3::read().0), address_space(root)) };
     copy.level_4_table_mut().clone_from(kernel.level_4_table());
     map::<Size4KiB>(&mut copy, tables, code, code, Flags::WRITABLE);
+}
+
+fn page_at(address: usize) -> Page {
+    Page::containing_address(VirtAddr::new(address as u64))
+}
+
+/// Maps the heap's page `memory` at `address` too, for a stack. Returns false if some page is there
+/// already.
+///
+/// # Safety
+///
+/// Nothing else changes the tables meanwhile, and `address` is set aside for stacks.
+pub(crate) unsafe fn map_stack_page(
+    address: usize,
+    memory: NonNull<u8>,
+    tables: &mut impl Tables,
+) -> bool {
+    let physical = PhysAddr::new(memory.as_ptr() as u64 - PHYSICAL_MEMORY);
+    let (page, frame) = (page_at(address), PhysFrame::containing_address(physical));
+    let (flags, parents) = (
+        stack_rights() | Flags::PRESENT,
+        Flags::PRESENT | Flags::WRITABLE,
+    );
+    // SAFETY: the caller's promise. No CPU remembers that a page was absent, so none needs a flush.
+    let mapped = unsafe {
+        address_space(Cr3::read().0).map_to_with_table_flags(page, frame, flags, parents, tables)
+    };
+    mapped.map(|flush| flush.ignore()).is_ok()
+}
+
+/// Undoes that, and returns the page if there was one.
+///
+/// # Safety
+///
+/// As above. And `address` is not used again until every CPU has flushed its TLB.
+pub(crate) unsafe fn unmap_stack_page(address: usize) -> Option<NonNull<u8>> {
+    // SAFETY: the caller's promise.
+    let (frame, flush) = unsafe { address_space(Cr3::read().0) }
+        .unmap(page_at(address))
+        .ok()?;
+    flush.ignore();
+    NonNull::new((PHYSICAL_MEMORY + frame.start_address().as_u64()) as *mut u8)
+}
+
+/// Gives back the tables for `addresses` that map nothing.
+///
+/// # Safety
+///
+/// The other CPUs are stopped, and will flush their TLBs, which may hold parts of these tables.
+pub(crate) unsafe fn free_empty_tables(
+    addresses: Range<usize>,
+    tables: &mut impl FrameDeallocator<Size4KiB>,
+) {
+    let pages = Page::range_inclusive(page_at(addresses.start), page_at(addresses.end - 1));
+    // SAFETY: the caller's promise, and each table has one entry that points to it.
+    unsafe { address_space(Cr3::read().0).clean_up_addr_range(pages, tables) };
+    x86_64::instructions::tlb::flush_all();
 }

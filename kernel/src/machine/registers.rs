@@ -64,6 +64,10 @@ pub(crate) const REGISTER_NAMES: [&str; 15] = [
 impl Interrupted {
     // SAFETY: all fields are integers. XRSTOR also needs the XSAVE header to start out as zeros.
     pub const ZERO: Self = unsafe { core::mem::zeroed() };
+
+    pub fn rbp(&self) -> usize {
+        self.registers[6]
+    }
 }
 
 // The CPU starts pushing at the struct's end. Padding after `ss` would shift every field.

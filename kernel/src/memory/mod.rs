@@ -12,6 +12,7 @@
 mod arenas;
 mod cache;
 mod class;
+pub(crate) mod guarded;
 pub(crate) mod regions;
 mod slab;
 
@@ -126,6 +127,7 @@ fn reclaim_for(
     may_use_headroom: bool,
 ) -> Option<NonNull<u8>> {
     upcalls::without_spares(|| {
+        guarded::free_tables();
         cpu::all().iter().for_each(|cpu| cpu.cache.empty());
         arenas::free_kept();
         attempt().or_else(|| may_use_headroom.then(|| regions::without_headroom(attempt))?)

@@ -52,7 +52,7 @@ pub(super) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
 }
 
 /// Lets the allocations of `f` take the last bytes too. The world is stopped.
-pub(super) fn without_headroom<R>(f: impl FnOnce() -> R) -> R {
+pub(crate) fn without_headroom<R>(f: impl FnOnce() -> R) -> R {
     HELD_BACK.store(0, Relaxed);
     let result = f();
     HELD_BACK.store(HEADROOM, Relaxed);

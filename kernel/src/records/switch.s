@@ -42,6 +42,12 @@ stacklet_function __stacklet_switch
     jmp __stacklet_run
 stacklet_end __stacklet_switch
 
+// The same, for a wait that may be long. The link hoists no check into a function that can get here,
+// since the thread would hold the extra room all that time.
+stacklet_function __stacklet_park
+    jmp __stacklet_switch
+stacklet_end __stacklet_park
+
 // __stacklet_run(thread) leaves the system stack, on which nothing stays, and resumes the thread.
 //
 //   in:       rdi = the thread, or 0 to idle; interrupts are off
@@ -80,6 +86,8 @@ stacklet_function __stacklet_interrupt_return
     mov rsp, gs:[0]
     add rsp, {cpu_registers}
     mov byte ptr gs:[{cpu_interrupted}], 0
+    .globl __stacklet_restore_registers
+__stacklet_restore_registers:
     mov eax, -1
     mov edx, -1
     xrstor64 [rsp]

@@ -5,7 +5,9 @@
 //! held. So kernel data is touched only on the CPU's *system stack*, which is fixed and large enough.
 
 use core::convert::Infallible;
-use core::mem::{ManuallyDrop, MaybeUninit, offset_of};
+use core::mem::offset_of;
+
+use stacklet::__private::{Callback, call_back, hand_over};
 
 use super::cpu::{self, Cpu, CpuTask};
 use super::task::{Kind, Task};
@@ -51,30 +53,24 @@ core::arch::global_asm!(
 /// What a CPU runs next. `None` halts it until an interrupt.
 pub(crate) type Next = Option<&'static Task>;
 
-#[allow(improper_ctypes, reason = "the assembly only passes tasks along")]
-unsafe extern "C" {
-    fn __stacklet_system_call(data: *mut (), f: unsafe extern "C" fn(*mut ()));
-    fn __stacklet_switch(data: *mut (), f: unsafe extern "C" fn(*mut (), &'static Task) -> Next);
+stacklet::routines_that_call_back! {
+    fn __stacklet_system_call(data: *mut (), f: Callback);
+    fn __stacklet_switch(data: *mut (), f: Callback<&'static Task, (), (), Next>);
+    fn __stacklet_park(data: *mut (), f: Callback<&'static Task, (), (), Next>);
     fn __stacklet_run(next: Next) -> !;
-    fn __stacklet_enter_handler(f: unsafe extern "C" fn(*mut ()) -> !, data: *mut ()) -> !;
+    fn __stacklet_enter_handler(f: Callback<(), (), (), Infallible>, data: *mut ()) -> !;
 }
 
 /// Runs `f` on the system stack with interrupts off, where it may take kernel locks. It must not
 /// call a program's code. Calls may nest.
 #[inline]
 pub(crate) fn call<F: FnOnce() -> R, R>(f: F) -> R {
-    unsafe extern "C" fn shim<F: FnOnce() -> R, R>(data: *mut ()) {
-        // SAFETY: `data` is the `state` below, and this runs once.
-        unsafe {
-            let (f, result) = &mut *data.cast::<(ManuallyDrop<F>, MaybeUninit<R>)>();
-            result.write(ManuallyDrop::take(f)());
-        }
-    }
-    let mut state = (ManuallyDrop::new(f), MaybeUninit::<R>::uninit());
-    // SAFETY: the shim matches `state`, and has written the result when the call returns.
+    // SAFETY: the routine calls its callback once, with its data.
     unsafe {
-        __stacklet_system_call((&raw mut state).cast(), shim::<F, R>);
-        state.1.assume_init()
+        call_back(
+            move |(), (), ()| f(),
+            |data, shim| __stacklet_system_call(data, shim),
+        )
     }
 }
 
@@ -83,20 +79,26 @@ pub(crate) fn call<F: FnOnce() -> R, R>(f: F) -> R {
 /// Once `f` has put the thread where another CPU can find it, the thread may be running again, and
 /// `f` must not touch its stack.
 #[inline]
-pub(crate) fn switch<F: FnOnce(&'static Task) -> Next>(f: F) {
-    unsafe extern "C" fn shim<F: FnOnce(&'static Task) -> Next>(
-        data: *mut (),
-        task: &'static Task,
-    ) -> Next {
-        // SAFETY: `data` is the `f` below. It is moved off the thread's stack before it runs.
-        (unsafe { data.cast::<F>().read() })(task)
-    }
+pub(crate) fn switch(f: impl FnOnce(&'static Task) -> Next) {
+    suspend(false, f);
+}
+
+/// The same. If `is_long`, the link knows that the thread may stay suspended for long.
+#[inline]
+pub(crate) fn suspend(is_long: bool, f: impl FnOnce(&'static Task) -> Next) {
     if Task::running().kind != Kind::Thread {
         cannot_block();
     }
-    let mut f = ManuallyDrop::new(f);
-    // SAFETY: the shim matches `f`, and the caller is a thread.
-    unsafe { __stacklet_switch((&raw mut f).cast(), shim::<F>) }
+    // SAFETY: the caller is a thread, and each routine calls its callback once, with its data.
+    unsafe {
+        hand_over(
+            move |task, (), ()| f(task),
+            |data, shim| match is_long {
+                true => __stacklet_park(data, shim),
+                false => __stacklet_switch(data, shim),
+            },
+        );
+    }
 }
 
 #[cold]
@@ -117,14 +119,14 @@ pub(crate) fn leave(f: impl FnOnce() -> Next) -> ! {
 ///
 /// The caller is on the system stack, and the handler task is not in use.
 pub(crate) unsafe fn enter_handler<F: FnOnce() -> Infallible>(f: F) -> ! {
-    unsafe extern "C" fn shim<F: FnOnce() -> Infallible>(data: *mut ()) -> ! {
-        // SAFETY: `data` is the `f` below. The system stack is intact until the handler needs it,
-        // and this frame fits the handler's first segment.
-        match (unsafe { data.cast::<F>().read() })() {}
+    // SAFETY: the caller's promise. `f` is read before the handler needs the system stack, since
+    // the shim's frame fits the handler's first segment.
+    unsafe {
+        hand_over(
+            move |(), (), ()| f(),
+            |data, shim| __stacklet_enter_handler(shim, data),
+        )
     }
-    let mut f = ManuallyDrop::new(f);
-    // SAFETY: the caller's promise.
-    unsafe { __stacklet_enter_handler(shim::<F>, (&raw mut f).cast()) }
 }
 
 /// Whether the caller is on the system stack.

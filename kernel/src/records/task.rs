@@ -122,6 +122,10 @@ pub(crate) struct Task {
     pub timed_out: Cell<bool>,
     /// Who is to drop the result: see `join.rs`.
     pub handover: AtomicU8,
+    /// What its spawn site has learnt, until its first wait: see `habits.rs`.
+    pub habit: Cell<u8>,
+    /// Whether it keeps its spares while it waits: see `spares.rs`. The scheduler's lock guards it.
+    pub is_keeper: Cell<bool>,
 }
 
 // SAFETY: see the type's comment.
@@ -153,6 +157,8 @@ impl Task {
             state: Cell::new(State::Ready),
             timed_out: Cell::new(false),
             handover: AtomicU8::new(0),
+            habit: Cell::new(0),
+            is_keeper: Cell::new(false),
         }
     }
 

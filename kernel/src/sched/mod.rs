@@ -7,6 +7,7 @@
 pub(crate) mod end;
 pub(crate) mod mutex;
 pub(crate) mod preempt;
+pub(crate) mod spares;
 pub(crate) mod timer;
 pub(crate) mod wait;
 pub(crate) mod world;
@@ -18,7 +19,6 @@ use crate::machine::{apic, clock};
 use crate::records::cpu::{self, Cpu, RunQueue};
 use crate::records::system::Next;
 use crate::records::task::{State, Task};
-use crate::stacks::platform::Kernel;
 use crate::upcalls::tools;
 
 /// A bit for each CPU that is halted and has not yet been woken.
@@ -122,28 +122,5 @@ fn balance(cpu: &Cpu) {
         && let Some(task) = busiest.ready.pop()
     {
         cpu.ready.push(task);
-    }
-}
-
-/// Runs `f` with the world stopped, and with every spare back in the heap.
-pub(crate) fn without_spares<R>(f: impl FnOnce() -> R) -> R {
-    world::stop(|| {
-        // A blocked thread gave up its spares when it blocked.
-        for cpu in cpu::all() {
-            let ready = cpu.ready.tasks.lock();
-            ready.iter().chain(cpu.current.get()).for_each(drop_spares);
-        }
-        f()
-    })
-}
-
-/// The world is stopped.
-fn drop_spares(task: &Task) {
-    // SAFETY: the world is stopped.
-    let pc = unsafe { preempt::registers_of(task).map(|registers| registers.as_ref().rip) };
-    // In `__morestack` a thread may have found a spare and not yet stepped on it.
-    if !pc.is_some_and(stacklet::is_switching) {
-        // SAFETY: the thread is stopped, and not between segments.
-        unsafe { task.tcb.stack.drop_spares::<Kernel>() };
     }
 }

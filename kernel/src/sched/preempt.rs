@@ -11,7 +11,7 @@ use core::ptr::NonNull;
 
 use spin::mutex::SpinMutex;
 
-use super::{balance, make_ready, next, run, stop_idling, timer, wait, world};
+use super::{balance, make_ready, next, run, spares, stop_idling, timer, wait, world};
 use crate::machine::host;
 use crate::machine::registers::Interrupted;
 use crate::memory;
@@ -76,6 +76,7 @@ pub(crate) fn after_interrupt() -> Next {
     stop_idling(cpu);
     world::pause_if_asked();
     wait::wake_sleepers();
+    spares::at_tick();
     balance(cpu);
     let pc = cpu.interrupted_pc();
     let next = match cpu.current.get() {

@@ -9,6 +9,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use intrusive_collections::{KeyAdapter, RBTree, RBTreeLink, UnsafeRef, intrusive_adapter};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
+use super::spares::Keepers;
 use super::{make_ready, next, timer, world};
 use crate::machine::clock;
 use crate::machine::console::report;
@@ -16,6 +17,7 @@ use crate::machine::host::{self, ABORTED};
 use crate::records::cpu;
 use crate::records::system::{self, Next};
 use crate::records::task::{Queue, Reason, State, Task, Threads, WaitQueue};
+use crate::stacks::habits;
 use crate::stacks::platform::Kernel;
 use crate::upcalls::tools;
 
@@ -39,6 +41,7 @@ pub(crate) struct Waits {
     sleepers: RBTree<ByKey>,
     /// The first waiter of each mutex that has any. See `mutex.rs`.
     pub(super) first_waiters: RBTree<ByKey>,
+    pub(super) keepers: Keepers,
 }
 
 static WAITS: SpinMutex<Waits> = SpinMutex::new(Waits {
@@ -47,6 +50,7 @@ static WAITS: SpinMutex<Waits> = SpinMutex::new(Waits {
     awake: 0,
     sleepers: RBTree::new(ByKey::NEW),
     first_waiters: RBTree::new(ByKey::NEW),
+    keepers: Keepers::new(),
 });
 
 const NEVER: u64 = u64::MAX;
@@ -63,7 +67,7 @@ impl WaitQueue {
         deadline: Option<u64>,
         should_wait: impl FnOnce(&mut Waits, &'static Task) -> bool,
     ) -> bool {
-        system::switch(move |task| {
+        system::suspend(reason != Reason::Mutex, move |task| {
             task.timed_out.set(false);
             let mut waits = lock();
             if !should_wait(&mut waits, task) {
@@ -107,16 +111,26 @@ impl Waits {
     pub(super) fn retire(&mut self, task: &Task) {
         // SAFETY: `admit` put it there.
         unsafe { self.threads.remove(task) };
+        if task.is_keeper.get() {
+            self.keepers.sweep();
+        }
         self.live -= 1;
         self.awake -= 1;
         task.state.set(State::Ended);
     }
 
-    fn block(&mut self, task: &Task, queue: &WaitQueue, reason: Reason, deadline: Option<u64>) {
+    fn block(
+        &mut self,
+        task: &'static Task,
+        queue: &WaitQueue,
+        reason: Reason,
+        deadline: Option<u64>,
+    ) {
+        habits::at_wait(task);
+        self.keepers.at_wait(task);
         // SAFETY: the thread is suspended in a call. It stays valid until it is woken, and so does
         // the queue, which it has borrowed.
         unsafe {
-            task.tcb.stack.drop_spares::<Kernel>();
             self.queue(queue).push_back(task);
             if let Some(deadline) = deadline {
                 task.key.set(deadline);

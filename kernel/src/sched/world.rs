@@ -102,6 +102,8 @@ fn wait_until(is_done: impl Fn() -> bool) {
     WAITING.fetch_and(!bit, SeqCst);
     // Code may have been patched meanwhile, and this makes the CPU fetch it afresh.
     core::arch::x86_64::__cpuid(0);
+    // And guarded segments may have lost their pages.
+    x86_64::instructions::tlb::flush_all();
 }
 
 fn wake_waiting() {

@@ -5,9 +5,10 @@ use core::arch::naked_asm;
 use core::mem::offset_of;
 use core::ptr::NonNull;
 
-use stacklet::{Event, Overflow, Platform, Stack};
+use stacklet::{Event, Overflow, Platform, Site, Stack};
 
-use crate::memory;
+use super::habits;
+use crate::memory::{self, guarded};
 use crate::records::cpu::{self, Cpu, CpuTask};
 use crate::records::task::Task;
 use crate::upcalls::{self, tools};
@@ -25,6 +26,9 @@ fn layout(bytes: usize) -> Option<Layout> {
 
 // SAFETY: the heap gives aligned memory that is the caller's alone, and the trampoline is as asked.
 unsafe impl Platform for Kernel {
+    /// As much as a thread has on Linux.
+    const GUARDED_RESERVE: usize = 8 << 20;
+
     fn allocate(bytes: usize) -> Option<NonNull<u8>> {
         let depth = || cpu::current().stack_in_use().tcb.stack.extent(0).0;
         memory::allocate_for_stack(layout(bytes)?, depth)
@@ -33,6 +37,19 @@ unsafe impl Platform for Kernel {
     unsafe fn release(memory: NonNull<u8>, bytes: usize) {
         // SAFETY: `allocate` made this same layout for it.
         unsafe { memory::release(memory, layout(bytes).unwrap_unchecked()) }
+    }
+
+    fn allocate_guarded(bytes: usize) -> Option<NonNull<[u8]>> {
+        guarded::allocate(bytes, cpu::current().stack_in_use().tcb.stack.extent(0).0)
+    }
+
+    unsafe fn release_guarded(memory: NonNull<[u8]>) {
+        // SAFETY: the caller's promise.
+        unsafe { guarded::release(memory.cast()) }
+    }
+
+    fn expected_room(stack: &Stack, site: Site) -> usize {
+        habits::expected_room(Task::owning(stack), site.sp)
     }
 
     // Like `__stacklet_system_call`, but the thread is in a prologue, where every register but r11

@@ -18,8 +18,8 @@ const NOBODY: usize = usize::MAX;
 /// The CPU that is stopping the kernel.
 static REPORTER: AtomicUsize = AtomicUsize::new(NOBODY);
 
-/// Entered from `interrupt.s`. `task` is what the `%fs` base was.
-pub(crate) extern "C" fn on_fault(saved: &Interrupted, task: *const Task) -> ! {
+/// Reports a fault that cannot be served. `task` is what the `%fs` base was.
+pub(super) fn on_fault(saved: &Interrupted, task: *const Task) -> ! {
     unsafe extern "C" {
         safe static __stacklet_system_overflow: u8;
     }
@@ -75,7 +75,7 @@ fn say(text: fmt::Arguments<'_>) {
 }
 
 const NMI: usize = 2;
-const PAGE_FAULT: usize = 14;
+pub(super) const PAGE_FAULT: usize = 14;
 
 fn fault_name(vector: usize) -> &'static str {
     match vector {
@@ -136,7 +136,6 @@ pub(crate) fn stop(why: fmt::Arguments<'_>) -> ! {
 pub(crate) fn overrun(task: &'static Task, site: Site) -> ! {
     take_over();
     report!("{task} ran off the end of a segment, and memory may be damaged");
-    report!("if it calls unchecked code that needs more, raise --large-stack");
     tools::print_last_backtrace(task, site);
     host::power_off(ABORTED)
 }

@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 use core::mem::offset_of;
 
-use super::{fatal, handler};
+use super::{handler, page_fault};
 use crate::machine::apic::{self, SPURIOUS_VECTOR, TIMER_VECTOR, WAKE_VECTOR};
 use crate::machine::doze;
 use crate::machine::registers::{DEFAULT_MXCSR, Interrupted};
@@ -31,7 +31,7 @@ core::arch::global_asm!(
     fault_stub_bytes = const FAULT_STUB_BYTES,
     default_mxcsr = const DEFAULT_MXCSR,
     on_interrupt = sym on_interrupt,
-    on_fault = sym fatal::on_fault,
+    on_fault = sym page_fault::on_fault,
 );
 
 unsafe extern "C" {

@@ -17,7 +17,8 @@
 //   Rust sees:  rdi = the registers, interrupts off, default floating-point modes, the direction
 //               flag clear, and %fs base = the handler task or the fault task
 //
-// Rust never returns to the stub. The scheduler resumes some thread by `__stacklet_run`.
+// After an interrupt, the scheduler resumes some thread by `__stacklet_run`. Only a page fault that
+// has been served returns to its stub.
 
 // Completes the `Interrupted`, points rdi at it, and gives compiled code the state that it expects.
 .macro save_registers
@@ -85,9 +86,14 @@ stacklet_function __stacklet_fault
     .cfi_undefined rip
     save_registers
     rdfsbase rsi
+    mov rbx, rdi
+    mov r12, rsi
     enter_cpu_task {cpu_fault}
     call {on_fault}
-    ud2
+    stacklet_resume
+    wrfsbase r12
+    mov rsp, rbx
+    jmp __stacklet_restore_registers
 stacklet_end __stacklet_fault
 
 .pushsection .rodata.stacklet.mxcsr, "a", @progbits

@@ -4,3 +4,4 @@ pub(crate) mod fatal;
 pub(crate) mod handler;
 pub(crate) mod interrupt;
 pub(crate) mod overflow;
+mod page_fault;

@@ -54,4 +54,7 @@ fn print(task: &'static Task, overflow: &Overflow) {
         "{task} overflowed its stack at a depth of {depth} bytes, asking for {requested} more: {cause}"
     );
     tools::print_backtrace(task, site);
+    if let Some(hint) = overflow.hint() {
+        report!("note: {hint}");
+    }
 }

@@ -45,6 +45,7 @@ pub unsafe fn spawn(
     routine: Routine,
     argument: Word,
 ) -> c_int {
+    let builder = builder.routine(routine as usize);
     let Some((routine, argument)) = inherit::wrap(routine, argument) else {
         return EAGAIN;
     };

@@ -16,6 +16,8 @@ pub struct Use {
     pub cover: Option<Cover>,
     /// What goes on from there.
     pub callee: Callee,
+    /// Whether it is in a loop.
+    pub repeats: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,6 +112,14 @@ pub struct Frame {
 }
 
 impl Frame {
+    /// Whether it may leave the thread on a stack that the runtime does not know.
+    pub fn switches_stacks(&self) -> bool {
+        let is_foreign = |used: &Use| used.callee == Callee::Unbounded(Cause::Foreign);
+        self.foreign_exit.is_some()
+            || !self.long_jumps.is_empty()
+            || self.uses.iter().any(is_foreign)
+    }
+
     /// Adds the calls that may be written into the body at run time, wherever it may be by then.
     pub fn allow_for_patches(&mut self, patched: Option<u64>) {
         let callees = patched

@@ -68,15 +68,24 @@ pub struct Runtime {
     pub guard: Option<u64>,
     pub switch_to: Option<u64>,
     pub morestack: u64,
+    /// Its entries for a rewritten prologue, and for a hoisted check. Both take the body in `r11`.
+    pub quick: Option<u64>,
+    pub wish: Option<u64>,
     pub large_model: Option<u64>,
     pub non_split: Option<u64>,
     pub fnptr: Option<u64>,
     pub segment: Option<u64>,
+    pub is_own_stack: Option<u64>,
+    /// What allocas call when they do not fit.
+    pub block_allocators: [Option<u64>; 2],
+    /// What a thread calls to wait for a long time.
+    pub park: Option<u64>,
     pub resume: Option<u64>,
     /// What a patch point calls once it is patched.
     pub patched: Option<u64>,
     pub reserve: u64,
     pub large_stack: Option<u64>,
+    pub guarded_reserve: Option<u64>,
     pub argument_bytes: Option<u64>,
     /// The assembly of the runtime and the kernel, which is proved but never rewritten.
     pub text: Range<u64>,
@@ -84,9 +93,16 @@ pub struct Runtime {
 }
 
 impl Runtime {
-    /// Whether a call to `target` splits, and goes on one byte after its return address.
+    /// Whether a call to `target` splits, and returns only when the body has.
     pub fn splits(&self, target: u64) -> bool {
-        target == self.morestack || [self.large_model, self.non_split].contains(&Some(target))
+        target == self.morestack
+            || [self.large_model, self.non_split].contains(&Some(target))
+            || self.takes_body(target)
+    }
+
+    /// Whether such a call has the body's address in `r11`. If not, the body follows the `ret`.
+    pub fn takes_body(&self, target: u64) -> bool {
+        [self.quick, self.wish].contains(&Some(target))
     }
 }
 
@@ -376,7 +392,18 @@ fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
             )));
         }
     };
+    let inside_morestack = |name| Some(optional("__morestack")?.wrapping_add(optional(name)?));
     Ok(Runtime {
+        quick: inside_morestack("__stacklet_quick_entry"),
+        wish: inside_morestack("__stacklet_wish_entry"),
+        is_own_stack: optional("__stacklet_is_own_stack"),
+        block_allocators: [
+            "__morestack_allocate_stack_space",
+            "__stacklet_allocate_array",
+        ]
+        .map(optional),
+        park: optional("__stacklet_park"),
+        guarded_reserve: optional("__stacklet_guarded_reserve"),
         tcb,
         has_format: optional(FORMAT.0).is_some(),
         is_port: optional(PORT).is_some(),

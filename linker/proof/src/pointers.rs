@@ -67,6 +67,7 @@ impl Pointers {
             let slots = section.range().step_by(8);
             found.sites.extend(slots.map(|slot| Site::new(slot, 8, 0)));
         }
+        found.read_resolvers(image);
         let Found {
             mut sites,
             mut relative,
@@ -199,12 +200,28 @@ impl Found {
         Ok(())
     }
 
+    /// The resolver of an indirect function is called at start-up, through the addend of a relocation.
+    fn read_resolvers(&mut self, image: &Image<'_>) {
+        for section in image
+            .sections
+            .iter()
+            .filter(|s| s.name.starts_with(".rela"))
+        {
+            for entry in section.range().step_by(24) {
+                if image.word(entry + 8) == Some(elf::R_X86_64_IRELATIVE.0.into()) {
+                    self.sites.push(Site::new(entry + 16, 8, 0));
+                }
+            }
+        }
+    }
+
     fn read_instructions(&mut self, image: &Image<'_>, sweep: &Sweep) {
         for instruction in &sweep.addresses {
             let end = instruction.next_ip();
-            // This is how a thunk names its function to the runtime. No pointer comes of it.
+            // This is how a thunk or a prologue names a body to the runtime. No pointer comes of it.
+            let takes_it = |to| Some(to) == image.runtime.fnptr || image.runtime.takes_body(to);
             let handed_over = instruction.op0_register() == Register::R11
-                && Some(image.instruction(end).near_branch_target()) == image.runtime.fnptr;
+                && takes_it(image.instruction(end).near_branch_target());
             if !handed_over && !self.markers.contains(&(end - 4)) {
                 let relative = instruction.code() == Code::Lea_r64_m;
                 let base = if relative { end } else { 0 };

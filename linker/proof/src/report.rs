@@ -18,6 +18,8 @@ pub struct Report {
     /// The code that runs before there is a limit.
     pub(crate) startup: Vec<String>,
     pub(crate) large_stack: u64,
+    /// What lies under the large stack, before a guard. 0 if the platform has no guards.
+    pub(crate) guarded_reserve: u64,
     pub(crate) on_large_stack: Vec<(String, Cause)>,
     /// The functions that switch stacks in a way that the runtime has not vouched for.
     pub(crate) switching: Vec<String>,
@@ -134,12 +136,21 @@ impl fmt::Display for Report {
             )?;
         }
 
-        if !self.on_large_stack.is_empty() {
-            writeln!(
+        let Self {
+            large_stack,
+            guarded_reserve,
+            ..
+        } = self;
+        match guarded_reserve {
+            _ if self.on_large_stack.is_empty() => {}
+            0 => writeln!(
                 f,
-                "\nAssumed to fit the large stack of {} bytes:",
-                self.large_stack
-            )?;
+                "\nAssumed to fit the large stack of {large_stack} bytes, which this platform does not guard:"
+            )?,
+            more => writeln!(
+                f,
+                "\nStopped by a guard, past the large stack of {large_stack} bytes and {more} more:"
+            )?,
         }
         for (function, cause) in &self.on_large_stack {
             writeln!(f, "  {function}: its chain {}", cause.describe())?;
@@ -153,7 +164,7 @@ impl fmt::Display for Report {
         if !self.switching.is_empty() {
             writeln!(
                 f,
-                "\nAssumed to set the limit of the stack that they switch to:"
+                "\nAssumed to set the limit of, or to fit, the stack that they switch to:"
             )?;
         }
         self.switching

@@ -100,8 +100,8 @@ OUT_OF_LINE static void *run_twice(void *unused) {
     uintptr_t before = limit();
     for (int run = 0; run < (current->most_room ? 2 : 1); run++) {
         current->run();
-        /* Allocas that keep missing this segment raise its limit, at most to the case's frame. */
-        CHECK(limit() == before || (before < limit() && limit() <= (uintptr_t)padding));
+        CHECK(limit() == before);
+        HIDE(padding);
     }
     return unused;
 }

@@ -19,6 +19,9 @@ use crate::*;
 static WALKS: AtomicU64 = AtomicU64::new(0);
 static SEEN: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
 
+static STEP: AtomicUsize = AtomicUsize::new(0);
+
+const BUDGET: usize = 64 << 20;
 const LONG: Duration = Duration::from_secs(4);
 
 /// The shortest period in which a thread gets anywhere. It gets through one instruction.
@@ -121,6 +124,31 @@ fn call_unbounded() {
 
 extern "C" fn nothing() {}
 
+#[inline(never)]
+fn with_little_room(f: fn()) {
+    let nothing = core::mem::MaybeUninit::<u8>::uninit();
+    // Filling the buffer one instruction at a time would take minutes.
+    interrupt::set_period(LONG);
+    stack::with_buffer(stack::remaining() - 700, nothing, |_| {
+        interrupt::set_period(Duration::from_nanos(STEP.load(Relaxed) as u64));
+        let walks = WALKS.load(Relaxed);
+        while WALKS.load(Relaxed) < walks + 20 {}
+        black_box(f)();
+    });
+}
+
+#[inline(never)]
+fn wish() {
+    for _ in 0..black_box(2) {
+        black_box(nothing as extern "C" fn())();
+    }
+}
+
+fn wish_twice() {
+    wish();
+    wish();
+}
+
 extern "C" fn second(_: u64, b: u64) -> u64 {
     b
 }
@@ -128,6 +156,7 @@ extern "C" fn second(_: u64, b: u64) -> u64 {
 /// Takes each path of the runtime: the first call finds no spare, and the second does.
 extern "C" fn work() {
     let period = one_instruction();
+    STEP.store(period.as_nanos() as usize, Relaxed);
     interrupt::set_handler(Some(on_tick));
     interrupt::set_period(period);
     for _ in 0..black_box(2) {
@@ -144,15 +173,20 @@ extern "C" fn work() {
     }
     nest(5);
     call_unbounded();
-    stack::ensure(128 << 10, call_unbounded);
+    // On the guarded spare that this has left: with room for the large stack, and without.
+    stack::ensure(stack::remaining() + 64, || {
+        call_unbounded();
+        with_little_room(call_unbounded);
+    });
+    // Wishes that are granted, and deeper ones that would take too much of the budget.
+    for bytes in [4096, BUDGET / 8] {
+        stack::ensure(bytes, || with_little_room(wish_twice));
+    }
     under(2, &thread::yield_now);
     assert_eq!(dynamic(nothing, 1 << 20, 5), 5);
     // With little room left, so that the stub splits.
     stack::ensure(4096, || {
-        let nothing = core::mem::MaybeUninit::<u8>::uninit();
-        stack::with_buffer(stack::remaining() - 700, nothing, |_| {
-            assert_eq!(any_register(&WORDS, 0.0), 68);
-        });
+        with_little_room(|| assert_eq!(any_register(&WORDS, 0.0), 68))
     });
     assert_eq!(identity(5.0), 2.5);
     interrupt::set_period(LONG);
@@ -165,7 +199,12 @@ pub fn every_instruction() {
         debug::patch(point(ANY_REGISTER), Patch::Call(second as *const ())).unwrap();
         debug::patch(point(IDENTITY), Patch::Invalidate(halve)).unwrap();
     }
-    let sum = thread::spawn(|| hold_during(work)).join().unwrap();
+    let mut settings = stack::defaults();
+    settings.budget = BUDGET;
+    let thread = thread::Builder::new()
+        .stack(settings)
+        .spawn(|| hold_during(work));
+    let sum = thread.unwrap().join().unwrap();
     assert_eq!(sum, HELD + 5 * WALKS.load(Relaxed));
     for pc in SEEN.lock().unwrap().iter() {
         println!("{pc:x}");

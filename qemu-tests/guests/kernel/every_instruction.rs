@@ -52,24 +52,43 @@ fn every_instruction() {
             thread::yield_now();
         }
     });
-    let swept = run_with(
-        |settings| settings.first_segment = 4096,
-        || {
-            interrupt::set_handler(Some(on_tick));
-            [false, true].map(sweep)
-        },
-    );
+    let sweep_both_ways = |paths, splits| {
+        interrupt::set_handler(Some(on_tick));
+        [false, true].map(|take_spares| sweep(paths, splits, take_spares))
+    };
+    let swept = [
+        run_with(
+            |settings| settings.first_segment = 4096,
+            move || sweep_both_ways(paths as fn(), 5),
+        ),
+        run_with(
+            |settings| (settings.first_segment, settings.max_segment) = (2048, 8192),
+            move || {
+                let near_the_limit = || {
+                    stack::with_buffer(stack::remaining() - 600, 0u8, |_| {
+                        wishes_and_unchecked_code()
+                    })
+                };
+                sweep_both_ways(near_the_limit as fn(), 5)
+            },
+        ),
+    ];
     interrupt::set_handler(None);
     DONE.store(true, SeqCst);
     spoiler.join().unwrap();
-    assert!(swept.unwrap().iter().all(|&landings| landings > 1000));
+    assert!(
+        swept
+            .iter()
+            .flat_map(|it| it.unwrap())
+            .all(|landings| landings > 1000)
+    );
     for offset in (0..HIT.len()).filter(|&offset| HIT[offset].load(SeqCst)) {
         println!("{:x}", text_start() + offset);
     }
 }
 
 /// Interrupts ever later, until the paths are over before the interrupt comes.
-fn sweep(take_spares: bool) -> u64 {
+fn sweep(paths: fn(), expected_splits: u64, take_spares: bool) -> u64 {
     TAKE_SPARES.store(take_spares, SeqCst);
     for delay in 1.. {
         reclaim();
@@ -78,7 +97,7 @@ fn sweep(take_spares: bool) -> u64 {
         interrupt::set_period(Duration::from_nanos(delay));
         paths();
         interrupt::set_period(LONG);
-        assert_eq!(stack::usage().splits - splits, 5);
+        assert_eq!(stack::usage().splits - splits, expected_splits);
         if !INTERRUPTED.load(SeqCst) {
             return delay;
         }
@@ -104,6 +123,45 @@ fn paths() {
     });
     assert_eq!(sum, 4);
     yield_with_own_rounding();
+}
+
+#[inline(never)]
+fn wishes_and_unchecked_code() {
+    #[inline(never)]
+    fn wish() {
+        (0..black_box(2)).for_each(|_| black_box((|| ()) as fn())());
+    }
+    #[inline(never)]
+    fn wish_for_too_much() {
+        (0..black_box(0)).for_each(|_| large_frame());
+    }
+    #[inline(never)]
+    fn large_frame() {
+        occupy::<20_000>();
+    }
+    #[unsafe(naked)]
+    extern "C" fn unbounded(bytes: usize) {
+        core::arch::naked_asm!(
+            "push rbp",
+            "mov rbp, rsp",
+            "sub rsp, rdi",
+            "push rax",
+            "leave",
+            "ret"
+        )
+    }
+    // As above, each pair allocates and then finds a spare.
+    wish();
+    wish();
+    // The runtime is asked the first time, and then remembers that it has refused.
+    wish_for_too_much();
+    wish_for_too_much();
+    unbounded(black_box(16));
+    unbounded(black_box(16));
+    // A return that frees a block makes it forget.
+    stack::ensure(1024, || {
+        stack::with_buffer(200_000, MaybeUninit::<u8>::uninit(), |_| ())
+    });
 }
 
 #[inline(always)]

@@ -188,7 +188,17 @@ fn buffers_do_not_pile_up() {
         }
     });
     assert_eq!(blocks, 2000);
-    assert!(stack::usage().peak < 110_000);
+    assert!(stack::usage().peak < 130_000);
+    // The loop has wished for room, so buffers that are small take no block at all.
+    let small = |len| {
+        black_box(stack::with_buffer(len, 0u8, |buffer| {
+            black_box(buffer).len()
+        }))
+    };
+    let in_a_loop =
+        move || heap_blocks_of(|| (0..black_box(200)).for_each(|turn| _ = small(50 * turn)));
+    let blocks = if env::is_stressed() { 200 } else { 0 };
+    assert_eq!(run_with(|_| {}, in_a_loop), Ok(blocks));
 }
 
 fn ensure() {

@@ -123,6 +123,10 @@ fn migration() {
             thread::sleep(Duration::from_micros(100));
         }
     }
+    // Sizes that are set are not learnt, so each thread has many segments.
+    let mut settings = stack::defaults();
+    settings.max_segment = 64 << 10;
+    stack::set_defaults(settings).unwrap();
     let threads = [(); 8].map(|()| {
         thread::spawn(|| {
             descend(2000, &mut || {

@@ -1,4 +1,4 @@
-//! Random recursion, buffers, blocks, locks, spawns, stops of the world and failures of all kinds, under
+//! Random recursion, unchecked code, buffers, blocks, locks, spawns, stops of the world and failures of all kinds, under
 //! a fast timer.
 //!
 //! The arguments are seconds and a seed. The seed fixes each thread's work, but not how the CPUs
@@ -76,7 +76,8 @@ fn step(random: &mut Random, nesting: usize) {
         return thread::yield_now();
     };
     match random.below(100) {
-        0..26 => descend(random.below(1500), &mut || step(random, nesting)),
+        0..22 => descend(random.below(1500), &mut || step(random, nesting)),
+        22..26 => unchecked(random, nesting),
         26..42 => buffer(random, nesting),
         42..49 => block(random, nesting),
         49 => RARE[random.below(RARE.len())](random),
@@ -97,6 +98,47 @@ fn buffer(random: &mut Random, nesting: usize) {
         step(random, nesting);
         assert!(black_box(buffer).iter().all(|&word| word == fill));
     });
+}
+
+/// Unchecked and with no bound. Fills so many `pages` of its frame, calls back, and returns how many
+/// have changed meanwhile.
+#[unsafe(naked)]
+extern "C" fn under_pages(callback: &mut &mut dyn FnMut(), pages: usize) -> usize {
+    extern "C" fn call(callback: &mut &mut dyn FnMut()) {
+        callback();
+    }
+    core::arch::naked_asm!(
+        ".cfi_startproc",
+        "push rbp", ".cfi_def_cfa_offset 16", ".cfi_offset rbp, -16",
+        "mov rbp, rsp", ".cfi_def_cfa_register rbp",
+        "2:", "sub rsp, 4096", "mov [rsp], rsp", "dec rsi", "jnz 2b",
+        "call {call}",
+        "xor eax, eax", "mov rcx, rsp",
+        "3:", "cmp [rcx], rcx", "je 4f", "inc eax", "4:", "add rcx, 4096", "cmp rcx, rbp", "jb 3b",
+        "leave", ".cfi_def_cfa rsp, 8",
+        "ret",
+        ".cfi_endproc",
+        call = sym call,
+    )
+}
+
+fn unchecked(random: &mut Random, nesting: usize) {
+    let pages = 1 + random.below(60);
+    assert_eq!(
+        under_pages(
+            &mut (&mut (|| step(random, nesting)) as &mut dyn FnMut()),
+            pages
+        ),
+        0
+    );
+}
+
+fn unchecked_runaway(_: &mut Random) {
+    let ending =
+        thread::spawn(|| under_pages(&mut (&mut (|| ()) as &mut dyn FnMut()), usize::MAX)).join();
+    OVERFLOWS_CAUSED.fetch_add(1, Relaxed);
+    let causes = [Cause::Unchecked, Cause::NoMemory];
+    assert!(matches!(ending, Err(JoinError::Overflow { cause, .. }) if causes.contains(&cause)));
 }
 
 /// A block of the heap, of any size and so from any of its parts.
@@ -164,7 +206,8 @@ fn overflow(random: &mut Random) {
 }
 
 /// The kinds that take long, or disturb all other threads.
-const RARE: [fn(&mut Random); 5] = [
+const RARE: [fn(&mut Random); 6] = [
+    unchecked_runaway,
     runaway,
     walk_all_stacks,
     failing_stop,

@@ -97,7 +97,7 @@ fn assert_demonstrates(outcome: &Outcome, is_stressed: bool) {
         "{outcome}"
     );
     assert!(
-        (100_000..1 << 20).contains(&number_after(outcome, "runaway thread stopped at ")),
+        (90_000..1 << 20).contains(&number_after(outcome, "runaway thread stopped at ")),
         "{outcome}"
     );
     let last = outcome.stdout.lines().last().unwrap();

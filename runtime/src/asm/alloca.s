@@ -6,9 +6,6 @@
 stacklet_function \name
     stacklet_frame
     request {allocate_block}, rdi, \is_array
-    // The service may have raised the segment's limit: see note_alloca_miss in grow.rs.
-    load_current rax
-    use_limit rax
     mov rax, [rbp - 16]
     stacklet_leave
     ret
@@ -71,6 +68,20 @@ stacklet_function __stacklet_alloca_rewind
     ret
 stacklet_end __stacklet_alloca_rewind
 
+// Sets the zero flag if the caller is on its thread's current segment, and keeps all registers. In
+// an image that has foreign stacks, the link makes an alloca ask this before it takes a block.
+stacklet_function __stacklet_is_own_stack
+    push rax
+    .cfi_adjust_cfa_offset 8
+    load_current rax
+    unless_on_segment rax, .Lownership_known
+    xor eax, eax
+.Lownership_known:
+    pop rax
+    .cfi_adjust_cfa_offset -8
+    ret
+stacklet_end __stacklet_is_own_stack
+
 // __stacklet_with_buffer(data, bytes, callback) calls callback(data, alloca(bytes)), for Rust,
 // which has no alloca. `bytes` is a multiple of 16.
 stacklet_function __stacklet_with_buffer
@@ -79,7 +90,8 @@ stacklet_function __stacklet_with_buffer
     sub rax, rsi
     jb .Lbuffer_on_heap
     cmp rax, fs:[{tcb_limit}]
-    jbe .Lbuffer_on_heap
+    jbe .Lbuffer_too_large
+.Lbuffer_in_place:
     stacklet_switch 0
     mov rsp, rax
 .Lbuffer_ready:
@@ -89,6 +101,9 @@ stacklet_function __stacklet_with_buffer
     stacklet_leave
     ret
     .cfi_restore_state
+.Lbuffer_too_large:
+    load_current r11
+    unless_on_segment r11, .Lbuffer_in_place
 .Lbuffer_on_heap:
     // Unlike a compiled function, this routine keeps rsi and rdx, so nothing need be saved.
     xchg rdi, rsi

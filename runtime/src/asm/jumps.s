@@ -8,13 +8,11 @@ stacklet_function __stacklet_segment
     load_current rax
     test rax, rax
     jz .Lsegment_known
-    cmp rsp, rax
-    ja .Lsegment_unknown
-    cmp rsp, [rax + {base}]
-    jae .Lsegment_known
+    unless_on_segment rax, .Lsegment_unknown
+.Lsegment_known:
+    ret
 .Lsegment_unknown:
     xor eax, eax
-.Lsegment_known:
     ret
 stacklet_end __stacklet_segment
 

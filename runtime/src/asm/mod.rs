@@ -51,6 +51,7 @@ macro_rules! runtime_asm {
             tcb_stack = const core::mem::offset_of!($crate::Tcb, stack),
             stack_current = const core::mem::offset_of!($crate::Stack, current),
             limit = const core::mem::offset_of!($crate::segment::Segment, limit),
+            base = const core::mem::offset_of!($crate::segment::Segment, base),
             $($operands)*
         );
     };
@@ -61,16 +62,19 @@ runtime_asm!(
     "variables.s", "morestack.s", "unchecked.s", "alloca.s", "jumps.s", "service.s";
     has_vectors = const cfg!(all(target_feature = "sse", not(feature = "no-vectors"))) as u8,
     stack_splits = const offset_of!(Stack, splits),
-    prev = const offset_of!(Segment, prev),
+    stack_grants_wishes = const offset_of!(Stack, grants_wishes),
     next = const offset_of!(Segment, next),
     spare_room = const offset_of!(Segment, spare_room),
     entered_from = const offset_of!(Segment, entered_from),
     blocks = const offset_of!(Segment, blocks),
-    base = const offset_of!(Segment, base),
-    slow_return = const offset_of!(Segment, slow_return),
+    way_back = const offset_of!(Segment, way_back),
+    takes_unchecked = const offset_of!(Segment, takes_unchecked),
     block_serial = const offset_of!(Block, serial),
     argument_align = const crate::grow::ARGUMENT_ALIGN,
     grow = const Kind::Grow as usize,
+    grow_quick = const Kind::GrowQuick as usize,
+    grow_for_unchecked = const Kind::GrowForUnchecked as usize,
+    wish = const Kind::Wish as usize,
     shrink = const Kind::Shrink as usize,
     allocate_block = const Kind::AllocateBlock as usize,
     release_blocks = const Kind::ReleaseBlocks as usize,
@@ -96,6 +100,7 @@ unsafe extern "C" {
     pub(crate) safe static __stacklet_large_stack: AtomicUsize;
     pub(crate) safe static __stacklet_argument_bytes: AtomicUsize;
     safe static __stacklet_reserve: usize;
+    safe static __stacklet_guarded_reserve: usize;
 
     // Labels in the code, of which only the addresses matter.
     safe static __morestack: u8;
@@ -109,6 +114,12 @@ unsafe extern "C" {
 #[inline]
 pub fn reserve() -> usize {
     __stacklet_reserve
+}
+
+/// The installed platform's [`GUARDED_RESERVE`](crate::Platform::GUARDED_RESERVE).
+#[inline]
+pub(crate) fn guarded_reserve() -> usize {
+    __stacklet_guarded_reserve
 }
 
 /// Whether a thread that was interrupted at `pc` may be between two segments. Its spares must then

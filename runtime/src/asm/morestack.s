@@ -22,6 +22,12 @@
 // Every register but r10 and r11 passes through untouched in both directions, and gcc's variadic
 // functions find their arguments at rbp + 24. Nothing here masks interrupts: they have stacks of
 // their own, and leave the spares of a thread alone while it is between these labels.
+//
+// There are three ways in. Read .Lquick first: it is the whole of a split.
+//
+//   __morestack   r10 = frame bytes, r11 = argument bytes      from any compiler's prologue
+//   .Lquick       r10 = frame bytes, r11 = the body            from one that the link has rewritten
+//   .Lwish        the same, but it may refuse                  from a hoisted check
 
 // Points rsp below the address in r11, and copies the arguments there. Their size is at [rbp - 8].
 // Their address stays the same modulo 64, or an aligned load of a vector among them would fault.
@@ -53,10 +59,20 @@
     .cfi_def_cfa_register rbp
 .endm
 
-.macro enter_segment segment
-    mov [\segment + {entered_from}], rbp
-    use_limit \segment
-    stack_store add, qword, {stack_splits}, 1
+.macro leave_split_frame
+    leave
+    .cfi_def_cfa rsp, 16
+    .cfi_restore rbp
+.endm
+
+// The sizes of the arguments and of the frame have been pushed, where the request must go.
+.macro grow_with_arguments kind
+    mov r11, [rbp - 8]
+    mov r10, [rbp - 16]
+    mov rsp, rbp
+    request \kind, r10, r11
+    load_current r11
+    jmp .Lenter_with_arguments
 .endm
 
 stacklet_function __morestack
@@ -64,46 +80,47 @@ stacklet_function __morestack
     .p2align 6
     stacklet_personality
     .cfi_def_cfa_offset 16
-    split_frame
     test r11, r11
     jnz .Lwith_arguments
-
     load_current r11
-    stay_unless_on r11, {base}
-    cmp r10, [r11 + {spare_room}]
+    unless_on_segment r11, .Lforeign
+    mov r11, [rsp]
+    inc r11
+
+.Lquick:
+    // r10 and r11 are both taken, so rbp holds the segments until it changes places with rsp.
+    push rbp
+    .cfi_def_cfa_offset 24
+    .cfi_offset rbp, -24
+    load_current rbp
+    cmp r10, [rbp + {spare_room}]
     jae .Lno_spare
-    mov r11, [r11 + {next}]
-    store_current r11
+.Lto_spare:
+    mov rbp, [rbp + {next}]
+    store_current rbp
 .Lenter:
-    enter_segment r11
+    mov [rbp + {entered_from}], rsp
+    use_limit rbp
+    stack_store add, qword, {stack_splits}, 1
     stacklet_switch 0
-    mov rsp, r11
+    xchg rbp, rsp
+    .cfi_def_cfa_register rbp
 .Lcall_body:
     // gdb ends a backtrace as corrupt where a caller's frame lies below its callee's, unless the
     // function is named __morestack. So this call must stay under that symbol.
-    mov r10, [rbp + 8]
-    inc r10
-    call r10
+    call r11
     .globl __morestack_return
 __morestack_return:
     load_current r10
-    cmp byte ptr [r10 + {slow_return}], 0
-    jne .Lslow_return
-    mov r10, [r10 + {prev}]
+    xor r10, [r10 + {way_back}]
+    jz .Lslow_return
     store_current r10
 .Lleave:
     use_limit r10
     .cfi_remember_state
-    leave
-    .cfi_def_cfa rsp, 16
-    .cfi_restore rbp
+    leave_split_frame
     ret
     .cfi_restore_state
-
-.Lno_spare:
-    request {grow}, r10, 0
-    load_current r11
-    jmp .Lenter
 
 .Lslow_return:
     // The service may free the segment that rsp is on, and the request with it. Step off it first.
@@ -112,31 +129,86 @@ __morestack_return:
     load_current r10
     jmp .Lleave
 
+.Lno_spare:
+    .cfi_def_cfa_register rsp
+    mov rbp, rsp
+    .cfi_def_cfa_register rbp
+    request {grow_quick}, r10, r11
+.Lgrown:
+    mov r11, [rbp - 8]
+    mov rsp, rbp
+    .cfi_def_cfa_register rsp
+    load_current rbp
+    jmp .Lenter
+
+// A hoisted check asks for more than its function needs, so a refusal must not be an overflow. It
+// goes on one byte past the return address, where the link has put the function's own check.
+.Lwish:
+    .cfi_def_cfa_offset 16
+    .cfi_restore rbp
+    stack_store cmp, byte, {stack_grants_wishes}, 0
+    je .Lrefuse_wish
+    push rbp
+    .cfi_def_cfa_offset 24
+    .cfi_offset rbp, -24
+    load_current rbp
+    cmp r10, [rbp + {spare_room}]
+    jb .Lto_spare
+    mov rbp, rsp
+    .cfi_def_cfa_register rbp
+    request {wish}, r10, r11
+    stack_store cmp, byte, {stack_grants_wishes}, 0
+    jne .Lgrown
+    leave_split_frame
+.Lrefuse_wish:
+    inc qword ptr [rsp]
+    ret
+
+.Lforeign:
+    xor r11d, r11d
 .Lwith_arguments:
+    split_frame
     push r11
     push r10
     lea r10, [r10 + r11 + {argument_align}]
     load_current r11
     stay_unless_on r11, {base}
+    unless_on_segment r11, .Lin_place
     cmp r10, [r11 + {spare_room}]
     jae .Lno_spare_for_arguments
     mov r11, [r11 + {next}]
+.Lto_spare_with_arguments:
     store_current r11
 .Lenter_with_arguments:
-    enter_segment r11
+    mov [r11 + {entered_from}], rbp
+    use_limit r11
+    stack_store add, qword, {stack_splits}, 1
     copy_arguments
+    mov r11, [rbp + 8]
+    inc r11
     jmp .Lcall_body
 
 .Lno_spare_for_arguments:
-    mov r11, [rbp - 8]
-    mov r10, [rbp - 16]
-    mov rsp, rbp
-    request {grow}, r10, r11
-    load_current r11
-    jmp .Lenter_with_arguments
+    grow_with_arguments {grow}
+
+// The second half of __morestack_non_split. It chooses a spare, so it must be between our labels.
+.Lsplit_for_unchecked:
+    cmp r10, [r11 + {spare_room}]
+    jae .Lno_spare_for_unchecked
+    mov r11, [r11 + {next}]
+    cmp byte ptr [r11 + {takes_unchecked}], 0
+    jne .Lto_spare_with_arguments
+.Lno_spare_for_unchecked:
+    grow_with_arguments {grow_for_unchecked}
     .globl __morestack_end
 __morestack_end:
 stacklet_end __morestack
+
+// The link finds the other two ways in by their offsets. As symbols in the code, they would take
+// the name __morestack away from the call above.
+.globl __stacklet_quick_entry, __stacklet_wish_entry
+.set __stacklet_quick_entry, .Lquick - __morestack
+.set __stacklet_wish_entry, .Lwish - __morestack
 
 // gcc's large code model needs r11 for the call, and packs both sizes into r10.
 stacklet_function __morestack_large_model

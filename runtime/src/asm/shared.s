@@ -24,3 +24,13 @@
     mov r10, rsp
     call __stacklet_on_system_stack
 .endm
+
+// Jumps if rsp is on a *foreign* stack: one that the program made itself, as a coroutine library in
+// assembly does. Checks there fail by chance. A split would hang the coroutine's frames on the
+// thread's chain, and after the next switch, returns would come in the wrong order.
+.macro unless_on_segment segment, label
+    cmp rsp, \segment
+    ja \label
+    cmp rsp, [\segment + {base}]
+    jb \label
+.endm

@@ -12,7 +12,7 @@
 .macro stacklet_personality
 .endm
 
-// Lets a process run code on a stack that is no segment. In a kernel every stack is one.
+// A process has its own way with a foreign stack: hosted/foreign.s.
 .macro stay_unless_on segment, base
 .endm
 

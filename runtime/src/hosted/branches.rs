@@ -75,7 +75,14 @@ unsafe fn enter<T>(
 
     // SAFETY: the callers vouch for the memory.
     unsafe {
-        let branch = SegmentRef::create(memory.start, memory.len(), tripwire, reserve, Some(from));
+        let branch = SegmentRef::create(
+            memory.start,
+            memory.len(),
+            tripwire,
+            reserve,
+            Some(from),
+            false,
+        );
         branch.entered_from.set(sp);
         let limit = limit();
         interrupted(branch).write(Interrupted {

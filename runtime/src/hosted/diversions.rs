@@ -88,11 +88,11 @@ pub(super) unsafe fn keep_unwindable(slot: *mut usize, allocate: impl FnOnce()) 
 pub unsafe fn restore_return_address(slot: usize) {
     let segment = stack().current().and_older().find(|it| it.contains(slot));
     let newest = segment.and_then(|segment| segment.blocks.get());
-    let blocks = core::iter::successors(newest, |block| block.next);
+    let blocks = core::iter::successors(newest, |block| block.next.get());
     for block in blocks.filter(|block| block.slot == slot) {
         // SAFETY: the slot is live, and nothing holds a reference to the header.
         unsafe {
-            if let Some(return_address) = block.return_address {
+            if let Some(return_address) = block.return_address.get() {
                 (slot as *mut usize).write(return_address.get());
             }
             // An alloca in one of the frame's destructors will look like the first of a new

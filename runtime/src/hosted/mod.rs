@@ -18,14 +18,13 @@ mod jumps;
 mod reserves;
 
 use core::arch::{asm, global_asm};
-use core::mem::offset_of;
 use core::ptr::NonNull;
 
 pub use branches::{enter_branch, leave_branch};
 pub use diversions::restore_return_address;
 pub use jumps::{catch_up, is_behind};
 
-use crate::segment::{HEADER, Segment};
+use crate::segment::HEADER;
 use crate::service::{self, Kind, Request};
 use crate::{Platform, Settings, Stack};
 
@@ -39,7 +38,7 @@ pub mod __private {
     pub use super::reserves::set_first_reserve;
 }
 
-crate::asm::runtime_asm!("foreign.s"; base = const offset_of!(Segment, base));
+crate::asm::runtime_asm!("foreign.s";);
 
 /// Defines the assembler macros that find the running thread's `Stack`.
 macro_rules! stack_access {
@@ -143,7 +142,8 @@ pub unsafe fn serve<P: Platform>(request: *mut Request, stack: &Stack) {
         let Request { kind, a, b, .. } = *request;
         let serve = || service::serve::<P>(request, stack);
         match kind {
-            Kind::Grow | Kind::MakeChain => {
+            Kind::GrowQuick => reserves::for_segment(stack, a, serve),
+            Kind::Grow | Kind::GrowForUnchecked | Kind::MakeChain => {
                 reserves::for_segment(stack, a.saturating_add(b), serve)
             }
             Kind::AllocateBlock => {

@@ -32,7 +32,7 @@ pub(super) fn for_block(stack: &Stack, serve: impl FnOnce()) {
 pub(super) fn for_segment(stack: &Stack, needs: usize, serve: impl FnOnce()) {
     let (min, max) = (stack.min_segment.get(), stack.max_segment.get());
     let (reserves, extra) = (reserves(stack), stack.extra_reserve.get());
-    let half = stack.current().total.saturating_sub(reserves) / 2;
+    let half = stack.current().total.get().saturating_sub(reserves) / 2;
     let usual = 1usize << half.clamp(min as usize, max as usize).ilog2();
     let room = match needs.saturating_add(OVERHEAD) {
         fits if fits <= usual => usual,

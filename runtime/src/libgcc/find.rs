@@ -31,7 +31,7 @@ pub(super) unsafe extern "C" fn find(
         };
         let (range, block) = if at_block {
             let block = BlockRef(NonNull::new_unchecked((cursor ^ BLOCK_TAG) as *mut _));
-            (block.contents(), block.next)
+            (block.contents(), block.next.get())
         } else {
             (position..segment.top(), segment.blocks.get())
         };

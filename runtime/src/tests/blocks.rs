@@ -3,25 +3,15 @@
 use super::*;
 
 #[test]
-fn a_function_whose_alloca_keeps_missing_gets_a_segment_that_holds_it() {
+fn missed_allocas_leave_a_segment_as_it_was() {
     let thread = Thread::plain();
-    let room_at_each_call = (0..20).map(|_| {
-        let splits = thread.current().top() - 8 < thread.current().limit.get();
-        if splits {
-            thread.split(8, 0);
-        }
-        let (frame, room) = (thread.call(0), thread.current().room());
-        if room < 5000 {
-            frame.alloca(5000);
-            thread.stack.release_blocks::<Host>(frame.slot() as usize);
-        }
-        if splits {
-            thread.leave();
-        }
-        room
-    });
-    assert!(room_at_each_call.last().unwrap() > 5000);
-    assert_eq!(live_sizes(), [8192]);
+    let limit = thread.current().limit.get();
+    for _ in 0..20 {
+        let frame = thread.call(0);
+        frame.alloca(5000);
+        thread.stack.release_blocks::<Host>(frame.slot() as usize);
+    }
+    assert_eq!(thread.current().limit.get(), limit);
 }
 
 #[test]
@@ -59,20 +49,43 @@ fn rewinding_frees_newer_blocks_and_undoes_the_diversion_with_the_last() {
     assert_eq!((live_sizes().len(), frame.returns_to()), (0, CALLER));
 }
 
-#[test]
-fn an_array_declared_again_frees_its_last_turn_and_what_came_after() {
-    let thread = Thread::plain();
-    let frame = thread.call(0);
-    let declare = |pc| {
-        let (sp, fp) = (frame.1, frame.1);
+impl Frame<'_> {
+    /// Declares the array at `pc`, and returns how many blocks are live.
+    fn declare(&self, pc: usize) -> usize {
+        let site = Site {
+            pc,
+            sp: self.1,
+            fp: self.1,
+        };
         // SAFETY: the frame is on the current segment.
         unsafe {
-            let stack = &thread.stack;
-            stack.free_earlier_array::<Host>(Site { pc, sp, fp }, RELEASE);
-            stack.allocate_block::<Host>(20_000, Site { pc, sp, fp }, RELEASE);
+            self.0.stack.free_earlier_array::<Host>(site, RELEASE);
+            self.0
+                .stack
+                .allocate_block::<Host>(20_000, site, RELEASE, true);
         }
         live_sizes().len()
-    };
-    assert_eq!([1, 2, 3, 3, 2, 3, 1].map(declare), [1, 2, 3, 3, 2, 3, 1]);
-    assert_eq!(frame.returns_to(), RELEASE);
+    }
+}
+
+#[test]
+fn an_array_declared_again_frees_its_last_turn_and_the_arrays_after_it() {
+    let thread = Thread::plain();
+    let frame = thread.call(0);
+    let live = [1, 2, 3, 3, 2, 3, 1].map(|pc| frame.declare(pc));
+    assert_eq!((live, frame.returns_to()), ([1, 2, 3, 3, 2, 3, 1], RELEASE));
+}
+
+#[test]
+fn an_array_declared_again_leaves_allocas_and_the_way_back() {
+    let thread = Thread::plain();
+    let frame = thread.call(0);
+    for allocas in 0..5 {
+        assert_eq!(frame.declare(1), allocas + 1);
+        frame.alloca(100);
+    }
+    assert_eq!(
+        thread.stack.release_blocks::<Host>(frame.slot() as usize),
+        CALLER
+    );
 }

@@ -17,7 +17,7 @@ fn a_large_stack_grows_by_at_most_half() {
     let thread = Thread::plain();
     (0..4).for_each(|_| _ = thread.split(8, 0));
     while thread.current().bytes() < Settings::DEFAULT.max_segment {
-        let before = thread.current().total;
+        let before = thread.current().total.get();
         thread.split(8, 0);
         assert!(thread.current().bytes() <= (before / 2).max(SMALL_STACK));
     }

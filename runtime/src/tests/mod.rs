@@ -2,6 +2,7 @@
 
 mod blocks;
 mod growth;
+mod guarded;
 mod jumps;
 mod overflow;
 mod properties;
@@ -23,10 +24,25 @@ thread_local! {
     static LARGEST_ALLOWED: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
+pub(crate) fn guarded_reserve() -> usize {
+    Host::GUARDED_RESERVE
+}
+
 struct Host;
 
 // SAFETY: the memory is the global allocator's, and nothing here calls `on_system_stack`.
 unsafe impl Platform for Host {
+    const GUARDED_RESERVE: usize = 1 << 20;
+
+    fn allocate_guarded(bytes: usize) -> Option<NonNull<[u8]>> {
+        Some(NonNull::slice_from_raw_parts(Self::allocate(bytes)?, bytes))
+    }
+
+    unsafe fn release_guarded(memory: NonNull<[u8]>) {
+        // SAFETY: the caller's promise.
+        unsafe { Self::release(memory.cast(), memory.len()) }
+    }
+
     fn allocate(bytes: usize) -> Option<NonNull<u8>> {
         let layout = Layout::from_size_align(bytes, 16).ok();
         let layout = layout.filter(|_| bytes <= LARGEST_ALLOWED.get())?;
@@ -111,6 +127,7 @@ impl Thread {
             arguments,
             site,
             wants_room: false,
+            is_unchecked: false,
         };
         if split.needs() < old.spare_room.get() {
             self.stack.current.set(old.next.get());
@@ -121,9 +138,24 @@ impl Thread {
         stress::entry_sp(self.current().top(), &split)
     }
 
-    /// And its way back.
+    /// A request for `frame` bytes, as the slow paths get it.
+    fn request(&self, frame: usize, is_unchecked: bool) -> Split {
+        let site = Site {
+            sp: self.current().top() - 8,
+            ..Site::default()
+        };
+        Split {
+            frame,
+            arguments: 0,
+            site,
+            wants_room: false,
+            is_unchecked,
+        }
+    }
+
+    /// `__morestack`'s way back.
     fn leave(&self) {
-        if self.current().slow_return.get() {
+        if self.current().way_back.get() == self.current().top() {
             self.stack.shrink::<Host>(Site::default());
         } else {
             self.stack.current.set(self.current().prev);
@@ -179,7 +211,11 @@ impl Frame<'_> {
             fp: self.1,
         };
         // SAFETY: the frame is on the current segment.
-        unsafe { self.0.stack.allocate_block::<Host>(bytes, site, RELEASE) }
+        unsafe {
+            self.0
+                .stack
+                .allocate_block::<Host>(bytes, site, RELEASE, false)
+        }
     }
 
     fn rewind(&self, mark: usize) {

@@ -59,10 +59,10 @@ proptest! {
                 Step::Wait => unsafe { thread.stack.drop_spares::<Host>() },
             }
             let spares = thread.current().and_newer().skip(1);
-            let large_spares = spares.filter(|spare| spare.total > SMALL_STACK).count();
+            let large_spares = spares.filter(|spare| spare.total.get() > SMALL_STACK).count();
             prop_assert!(large_spares <= SPARES && !(stress && thread.spares() > 0));
             let held = thread.stack.usage(thread.current().top()).held;
-            prop_assert_eq!(held - thread.current().first.total, live_sizes().iter().sum::<usize>());
+            prop_assert_eq!(held - thread.current().first.total.get(), live_sizes().iter().sum::<usize>());
         }
     }
 }

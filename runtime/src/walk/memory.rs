@@ -5,7 +5,7 @@ use core::ops::Range;
 use crate::blocks::Block;
 use crate::segment::{HEADER, SegmentRef};
 
-/// Whether the given bytes can be read without a fault.
+/// Whether the given bytes can be read: they are mapped, or will be when they are touched.
 pub type IsMapped = fn(Range<usize>) -> bool;
 
 /// The part of a thread's stack that a walk has not yet left.
@@ -48,7 +48,7 @@ impl Memory {
         self.segment = segment;
         // Totals fall along a chain, so no damage can make it a circle.
         self.older = segment.and_then(|newer| {
-            let is_older = |older: &SegmentRef| older.total < newer.total;
+            let is_older = |older: &SegmentRef| older.total.get() < newer.total.get();
             let is_sound = |older: &SegmentRef| is_sound(*older, self.is_mapped);
             newer.prev.filter(is_sound).filter(is_older)
         });
@@ -95,9 +95,9 @@ impl Memory {
                 break;
             }
             serial = block.serial;
-            self.block = block.next.map_or(0, |next| next.0.as_ptr() as usize);
-            if block.slot == slot && block.return_address.is_some() {
-                return block.return_address.map(usize::from);
+            self.block = block.next.get().map_or(0, |next| next.0.as_ptr() as usize);
+            if block.slot == slot && block.return_address.get().is_some() {
+                return block.return_address.get().map(usize::from);
             }
         }
         None

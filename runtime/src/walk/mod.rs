@@ -151,7 +151,11 @@ impl<'a> Walk<'a> {
     /// are unknown from there on, until some frame has saved them.
     pub fn skip_segments(&mut self, bytes: usize) -> usize {
         let mut skipped = 0;
-        while let Some(segment) = self.memory.segment.filter(|segment| segment.total > bytes) {
+        while let Some(segment) = self
+            .memory
+            .segment
+            .filter(|segment| segment.total.get() > bytes)
+        {
             // See the diagram in `morestack.s`.
             let fp = segment.entered_from.get();
             let pc = self.memory.read(fp.wrapping_add(16));

@@ -93,7 +93,14 @@ impl Example {
             let prev = this.stack.current.get();
             // SAFETY: each segment has its own part of the memory.
             let segment = unsafe {
-                SegmentRef::create(base + place * SEGMENT_BYTES, SEGMENT_BYTES, 0, 0, prev)
+                SegmentRef::create(
+                    base + place * SEGMENT_BYTES,
+                    SEGMENT_BYTES,
+                    0,
+                    0,
+                    prev,
+                    false,
+                )
             };
             this.stack.current.set(Some(segment));
             if prev.is_some() {
@@ -105,10 +112,11 @@ impl Example {
             this.call([START, MORESTACK][index.min(1)], 2 * index);
             let block = (base + SEGMENTS * SEGMENT_BYTES + 64 * index) as *mut Block;
             let header = Block {
-                next: None,
+                next: None.into(),
+                is_array: false,
                 serial: 1,
                 slot: this.sp - 8,
-                return_address: core::num::NonZero::new(FRAMED),
+                return_address: core::num::NonZero::new(FRAMED).into(),
                 pc: 0,
                 bytes: 64,
             };

@@ -1,5 +1,6 @@
 //! `workloads RECORDS`: the instructions that real libraries take, for `--icount`. Each workload runs
 //! once, cold, on a new thread. It prints its cost, and a result by which two builds are compared.
+//! `workloads RECORDS PLACES` starts each at so many depths, and prints the costs as `name@depth`.
 #![no_std]
 #![no_main]
 
@@ -9,6 +10,8 @@ use alloc::collections::BTreeMap;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::hint::black_box;
+use core::mem::MaybeUninit;
 
 use stacklet_kernel::{env, println, thread};
 
@@ -114,13 +117,42 @@ fn red_black_tree(input: &Input) -> usize {
         .count()
 }
 
+/// Runs `f` under `frames` frames of [`STEP`] bytes.
+#[inline(never)]
+fn descend(frames: usize, f: &dyn Fn() -> u64) -> u64 {
+    let frame = MaybeUninit::<[u8; STEP - 16]>::uninit();
+    black_box(&frame);
+    black_box(if frames > 0 {
+        descend(frames - 1, f)
+    } else {
+        black_box(f)()
+    })
+}
+
+const STEP: usize = 80;
+
 fn main() {
+    let places = env::args()
+        .nth(2)
+        .map(|it| it.parse().expect("a number of places"));
     let records = env::args().nth(1).and_then(|it| it.parse().ok());
     let input = Input::new(records.expect("a number of records"));
     let input: &Input = alloc::boxed::Box::leak(input.into());
     // SAFETY: every x86-64 has it.
     let now = || unsafe { core::arch::x86_64::_rdtsc() };
     let measure = |name, workload: fn(&Input) -> usize| {
+        if let Some(places) = places {
+            let timed = move || {
+                let start = now();
+                black_box(workload(input));
+                now() - start
+            };
+            for frames in 0..places {
+                let cost = thread::spawn(move || descend(frames, &timed)).join();
+                println!("{name}@{} {}", frames * STEP, cost.unwrap());
+            }
+            return;
+        }
         let start = now();
         let result = thread::spawn(move || workload(input)).join().unwrap();
         println!("{name} {}\n{name}-result {result}", now() - start);

@@ -11,6 +11,7 @@ use crate::machine::registers::Suspended;
 use crate::records::system;
 use crate::records::task::{Kind, Task};
 use crate::sched::wait;
+use crate::stacks::habits;
 use crate::upcalls::tools;
 
 /// Describes a thread to start.
@@ -19,6 +20,7 @@ use crate::upcalls::tools;
 pub struct Builder {
     name: Option<Box<str>>,
     settings: Option<Settings>,
+    routine: usize,
 }
 
 impl Builder {
@@ -39,25 +41,39 @@ impl Builder {
         self
     }
 
+    /// For a C library, all of whose threads have one closure: tells its spawn sites apart.
+    #[doc(hidden)]
+    pub fn routine(mut self, address: usize) -> Self {
+        self.routine = address;
+        self
+    }
+
     /// Starts a thread that runs `f`.
     pub fn spawn<F, T>(self, f: F) -> Result<JoinHandle<T>, SpawnError>
     where
         F: FnOnce() -> T + Send + 'static,
         T: Send + 'static,
     {
-        let Self { mut name, settings } = self;
+        let Self {
+            mut name,
+            settings,
+            routine,
+        } = self;
         let mut f = ManuallyDrop::new(f);
         // On its own stack the spawner could overflow half way, and leave a task that never runs.
         let spawned = system::call(|| {
             if let Some(settings) = &settings {
                 settings.validate().map_err(SpawnError::Settings)?;
             }
-            let settings = settings.unwrap_or_else(stack::defaults);
+            let mut settings = settings.unwrap_or_else(stack::defaults);
+            let habit =
+                habits::at_spawn(run::<F, T> as *const () as usize ^ routine, &mut settings);
             let allocated = Task::allocate::<F, T>(Kind::Thread, &settings);
             let (task, top) = allocated.ok_or(SpawnError::NoMemory)?;
             // SAFETY: the task is new, and has room for `f`, which is not used again here.
             unsafe {
                 (*task).name = name.take();
+                (*task).habit.set(habit);
                 (*task)
                     .payload::<F>()
                     .copy_from_nonoverlapping(&raw const *f, 1);

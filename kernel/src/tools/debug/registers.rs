@@ -2,6 +2,7 @@
 
 use core::arch::global_asm;
 
+use stacklet::__private::{Callback, call_back};
 use stacklet::walk::format::{RBP, RSP, XMM0};
 use stacklet::walk::{Registers, Walk};
 
@@ -20,34 +21,25 @@ global_asm!(
     on_patched_point = sym super::patch::on_patched_point,
 );
 
-/// Takes `data`, and the `pc`, `rsp` and `rbp` of `__stacklet_save_registers`.
-type Callback = unsafe extern "C" fn(*mut (), usize, usize, usize);
+stacklet::routines_that_call_back! {
+    /// Its callback takes the routine's own `pc`, `rsp` and `rbp`.
+    fn __stacklet_save_registers(callback: Callback<usize, usize, usize>, data: *mut ());
+}
 
 unsafe extern "C" {
-    fn __stacklet_save_registers(callback: Callback, data: *mut ());
     safe static __stacklet_thread_start: u8;
 }
 
 /// Runs `f` on a walk of the caller's own stack, from the caller's frame up. Other threads run on.
 #[inline(always)]
 pub fn walk<F: FnOnce(Walk<'_>) -> R, R>(f: F) -> R {
-    unsafe extern "C" fn callback<F: FnOnce(Walk<'_>) -> R, R>(
-        data: *mut (),
-        pc: usize,
-        sp: usize,
-        mut fp: usize,
-    ) {
-        // SAFETY: `data` is the `state` below, and the rest comes from the routine.
-        let ((f, result), walk) = unsafe {
-            let state = &mut *data.cast::<(Option<F>, Option<R>)>();
-            (state, walk_above_saver(pc, sp, &mut fp))
-        };
-        *result = f.take().map(|f| f(walk));
+    // SAFETY: the routine calls its callback once, with its data and what the walk needs.
+    unsafe {
+        call_back(
+            |pc, sp, mut fp| f(walk_above_saver(pc, sp, &mut fp)),
+            |data, shim| __stacklet_save_registers(shim, data),
+        )
     }
-    let mut state = (Some(f), None);
-    // SAFETY: the callback matches `state`.
-    unsafe { __stacklet_save_registers(callback::<F, R>, (&raw mut state).cast()) };
-    state.1.expect("the routine has called back")
 }
 
 /// A walk from the caller of `__stacklet_save_registers`.

@@ -59,15 +59,7 @@ stacklet_function __stacklet_save_registers
         .set .Lsaved_at, .Lsaved_at - 8
         .cfi_offset \register, .Lsaved_at
     .endr
-    sub rsp, .Lsaved_vector_bytes
-    and rsp, -64
-    // XRSTOR faults on stray bits in the header, and XSAVE writes only part of it.
-    .irp offset, 0, 8, 16, 24, 32, 40, 48, 56
-        mov qword ptr [rsp + .Lsaved_header + \offset], 0
-    .endr
-    mov eax, offset .Lsaved_features
-    xor edx, edx
-    xsave64 [rsp]
+    stacklet_save_vectors .Lsaved_features, .Lsaved_vector_bytes
     // Have the xmm registers loaded again even if they were all zero, since f may change them.
     or byte ptr [rsp + .Lsaved_header], 2
     // xmm0 is at rsp + 160, and the others follow it.
@@ -80,9 +72,7 @@ stacklet_function __stacklet_save_registers
     mov rcx, rbp
     call rax
 .Lsaver_return:
-    mov eax, offset .Lsaved_features
-    xor edx, edx
-    xrstor64 [rsp]
+    stacklet_restore_vectors .Lsaved_features
     .cfi_same_value xmm0
     lea rsp, [rbp - .Lsaved_register_bytes]
     .irp register, r15, r14, r13, r12, r9, r8, rdi, rsi, rbx, rcx, rdx, rax

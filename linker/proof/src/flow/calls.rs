@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use iced_x86::{Instruction, Mnemonic, Register};
+use iced_x86::{ConditionCode, Instruction, Mnemonic, Register};
 
 use super::{Flow, Key, LARGE_FRAME, Pending, key};
 use crate::frame::{Callee, Cause, Split};
@@ -34,6 +34,16 @@ impl Flow<'_> {
         self.step(instruction, state).record(place, callee);
         if let Some(target) = target.filter(|&target| runtime.splits(target)) {
             self.split(instruction, state, target);
+            return false;
+        }
+        if target.is_some() && target == runtime.is_own_stack {
+            // It keeps all registers. Only the path on the thread's own stack is ours to prove.
+            let branch = code.image.instruction(instruction.next_ip());
+            if branch.condition_code() != ConditionCode::e || !branch.is_jcc_near() {
+                return true;
+            }
+            state.flags = None;
+            self.go_to(branch.near_branch_target(), state);
             return false;
         }
         state.clobber();
@@ -101,6 +111,14 @@ impl Flow<'_> {
         if Some(target) == image.runtime.large_model {
             (frame, arguments) = (frame.map(|n| n & 0xffff_ffff), frame.map(|n| n >> 32));
         }
+        let after_ret = instruction.next_ip() + 1;
+        let named_body = match image.runtime.takes_body(target) {
+            true if arguments.is_none() => {
+                return self.end(instruction, state, Callee::Unbounded(Cause::Undecodable));
+            }
+            true => arguments.replace(0),
+            false => None,
+        };
         let large = Some(target) == image.runtime.non_split;
         let bytes = frame
             .map(|bytes| bytes as i64)
@@ -115,7 +133,15 @@ impl Flow<'_> {
             bytes: bytes.unwrap_or(0),
             large,
         };
-        self.go_to(instruction.next_ip() + 1, &State::entry(Some(cover)));
+        let mut covered = State::entry(Some(cover));
+        match named_body {
+            Some(body) => self.jump(instruction, &mut covered, body),
+            None => self.go_to(after_ret, &covered),
+        }
+        // A wish may be refused.
+        if Some(target) == image.runtime.wish {
+            self.go_to(after_ret, &State::entry(state.cover));
+        }
     }
 
     pub(super) fn leave(&mut self, instruction: &Instruction, state: &mut State) {
@@ -181,7 +207,8 @@ impl Flow<'_> {
                 .get(&key)
                 .into_iter()
                 .flat_map(|block| &block.successors);
-            stack.extend(successors.filter(|&&next| seen.insert(next)));
+            let successors = successors.map(|&(next, _)| next);
+            stack.extend(successors.filter(|&next| seen.insert(next)));
         }
         seen.contains(&to)
     }

@@ -93,6 +93,7 @@ impl Flow<'_> {
             place,
             cover: saved.state.cover,
             callee,
+            repeats: false,
         })
     }
 

@@ -3,6 +3,7 @@
 mod calls;
 mod far;
 mod indirect;
+mod loops;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,7 +31,8 @@ struct Block {
     state: State,
     /// What its latest run found.
     frame: Frame,
-    successors: Vec<Key>,
+    /// Where it leads, and how many of its uses come before that.
+    successors: Vec<(Key, usize)>,
 }
 
 /// A path whose target is chosen once the plain ones are all followed.
@@ -50,6 +52,7 @@ pub struct Flow<'a> {
     queue: BTreeSet<Key>,
     /// The block being run, and what it has found so far.
     current: Key,
+    is_running: bool,
     frame: Frame,
     /// Returns from calls into code that jumps reach too, by that code's address and the call's.
     returns: BTreeMap<(u64, u64), Pending>,
@@ -73,6 +76,7 @@ impl<'a> Flow<'a> {
             blocks: BTreeMap::new(),
             queue: BTreeSet::new(),
             current: (entry, Origin::Entry, false),
+            is_running: false,
             frame: Frame::default(),
             returns: BTreeMap::new(),
             jumps: BTreeMap::new(),
@@ -91,6 +95,7 @@ impl<'a> Flow<'a> {
             entry,
             ..Frame::default()
         };
+        flow.mark_loops();
         frame.uses.extend(flow.landing(&labels));
         flow.blocks
             .into_values()
@@ -101,7 +106,12 @@ impl<'a> Flow<'a> {
     fn go_to(&mut self, address: u64, state: &State) {
         let key = key(address, state);
         if let Some(block) = self.blocks.get_mut(&self.current) {
-            block.successors.push(key);
+            let uses = if self.is_running {
+                &self.frame.uses
+            } else {
+                &block.frame.uses
+            };
+            block.successors.push((key, uses.len()));
         }
         if let Some(block) = self.blocks.get_mut(&key) {
             if !block.state.join(state) {
@@ -170,7 +180,9 @@ impl<'a> Flow<'a> {
         };
         block.successors.clear();
         let mut state = block.state.clone();
+        self.is_running = true;
         self.run_from(key.0, &mut state);
+        self.is_running = false;
         let frame = std::mem::take(&mut self.frame);
         self.blocks
             .entry(key)
@@ -208,6 +220,15 @@ impl<'a> Flow<'a> {
             match note {
                 Some(Note::Resume) => return,
                 Some(&Note::Switch(bytes)) => {
+                    if instruction.mnemonic() == Mnemonic::Xchg {
+                        let registers = [instruction.op0_register(), instruction.op1_register()];
+                        for other in registers
+                            .into_iter()
+                            .filter(|&it| it.is_gpr64() && it != Register::RSP)
+                        {
+                            state.set(other, Value::Stack(state.sp));
+                        }
+                    }
                     let top = Place::top_of(Origin::Switch(address));
                     state.sp = if bytes == 0 { top.above_limit(0) } else { top };
                 }

@@ -47,7 +47,11 @@ impl Plan<'_> {
 
     pub(super) fn guard_alloca(&mut self, compare: u64, margin: i64) -> Option<()> {
         let guard = Guard::read(self.program.image(), compare)?;
-        let thunk = self.thunks.alloca_guard(&guard, immediate(margin)?);
+        let is_own_stack = self.program.image().runtime.is_own_stack;
+        let is_own_stack = is_own_stack.filter(|_| self.has_foreign_stacks);
+        let thunk = self
+            .thunks
+            .alloca_guard(&guard, immediate(margin)?, is_own_stack);
         self.patches
             .displace(compare..guard.compare.next_ip(), thunk)
     }

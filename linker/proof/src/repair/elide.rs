@@ -31,7 +31,14 @@ struct Body {
     bytes: i64,
 }
 
-pub fn elide_checks(program: &Program<'_>, costs: &Costs<'_>, reserve: i64, patches: &mut Patches) {
+/// Returns the addresses of the calls that now skip a check.
+pub fn elide_checks(
+    program: &Program<'_>,
+    costs: &Costs<'_>,
+    reserve: i64,
+    patches: &mut Patches,
+) -> HashSet<u64> {
+    let mut skipped = HashSet::new();
     let callee = |used: &Use| match used.callee {
         Callee::Direct(target) => program.index(target),
         _ => None,
@@ -70,36 +77,47 @@ pub fn elide_checks(program: &Program<'_>, costs: &Costs<'_>, reserve: i64, patc
         for (&address, skip) in &skips {
             if let Some(body) = skip {
                 patches.redirect(&program.image().instruction(address), body.address);
+                skipped.insert(address);
             }
         }
-        if let Some(address) = body_of(program, frame).filter(|_| called.contains(&index)) {
+        if let Some(address) = opening_check(program, frame)
+            .filter(|_| called.contains(&index))
+            .map(|it| it.pass)
+        {
             // The proof will see the body as a function of its own, so measure it as one.
             let body = Flow::analyse(&program.code, &mut info, address);
-            let bytes = body.uses.iter().try_fold(0, |bytes, used| {
-                let cost = costs.of(used.callee);
-                let plain = used.place.origin == Origin::Entry && cost.unbounded.is_none();
-                let skip = skips.get(&used.address).copied().flatten();
-                let callee = skip.map_or(cost.bytes, |body| body.bytes);
-                Some(
-                    callee
-                        .saturating_sub(used.place.least.filter(|_| plain)?)
-                        .max(bytes),
-                )
-            });
+            // What lies under an alloca has passed that alloca's own check.
+            let is_under_alloca =
+                |used: &Use| used.place.least.is_none() && used.place.floor.is_some();
+            let bytes = body
+                .uses
+                .iter()
+                .filter(|used| !is_under_alloca(used))
+                .try_fold(0, |bytes, used| {
+                    let cost = costs.of(used.callee);
+                    let plain = used.place.origin == Origin::Entry && cost.unbounded.is_none();
+                    let skip = skips.get(&used.address).copied().flatten();
+                    let callee = skip.map_or(cost.bytes, |body| body.bytes);
+                    Some(
+                        callee
+                            .saturating_sub(used.place.least.filter(|_| plain)?)
+                            .max(bytes),
+                    )
+                });
             bodies[index] = bytes.map(|bytes| Body { address, bytes });
         }
     }
+    skipped
 }
 
-/// Where the body starts, if nothing but the check comes before it.
-fn body_of(program: &Program<'_>, frame: &Frame) -> Option<u64> {
+/// A function's check, if nothing else comes before the body.
+pub fn opening_check(program: &Program<'_>, frame: &Frame) -> Option<Guard> {
     let image = program.image();
     let compare = frame.prologue?.compare;
     let has_lea = image.bytes(frame.entry).starts_with(LEA_R11_FROM_RSP);
     let guard = Guard::read(image, compare)?;
     let plain = compare == frame.entry + if has_lea { 8 } else { 0 }
         && guard.between.is_empty()
-        && frame.allocas.is_empty()
         && !program.code.pointers.patchable.contains(&frame.entry);
-    plain.then_some(guard.pass)
+    plain.then_some(guard)
 }

@@ -8,6 +8,8 @@
 //! | An alloca, with what is pushed after it | its comparison moves to a thunk that is stricter |
 //! | A long jump | it ends in `__stacklet_resume` |
 //! | A handler's call of checked code | it goes through `__stacklet_guard` |
+//!
+//! A second step then makes the safe image faster: `elide`, `quick` and `hoist`.
 
 mod adopt;
 mod assembler;
@@ -16,13 +18,14 @@ mod checks;
 mod elide;
 mod gs;
 mod guards;
+mod hoist;
 mod patch;
+mod quick;
 mod thunks;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 pub use self::adopt::adopt;
-use self::assembler::INT3;
 use self::calls::redirectable;
 use self::patch::Patches;
 use self::thunks::{Entrance, Thunks};
@@ -43,12 +46,14 @@ const MODEST_BYTES: i64 = 1024;
 pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
     gs::move_tcb(file)?;
     let program = Program::analyse(file)?;
-    Plan::new(&program)
-        .make()?
-        .locate(program.image())?
-        .apply(file);
+    let plan = Plan::new(&program);
+    let has_foreign_stacks = plan.has_foreign_stacks;
+    let (patches, thunk_bytes) = plan.make()?;
+    // The second step may still find too little room for thunks, and the file must then be unchanged.
+    let mut repaired = file.to_vec();
+    patches.locate(program.image())?.apply(&mut repaired);
 
-    let program = Program::analyse(file)?;
+    let program = Program::analyse(&repaired)?;
     let costs = Costs::new(&program);
     // A chain that could not be repaired must not pass for a reason to enlarge every segment.
     let cap = reserve_cap(check_cost(&program));
@@ -59,10 +64,21 @@ pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
     let reserve = for_chains + (margin.bytes() as u64).next_multiple_of(8);
     let mut patches = Patches::default();
     patches.write(program.image().runtime.reserve, &reserve.to_le_bytes());
+    let mut thunks = Thunks::new(program.image(), thunk_bytes);
+    let mut skipped = HashSet::new();
     if options.elide_checks {
-        elide::elide_checks(&program, &costs, for_chains as i64, &mut patches);
+        skipped = elide::elide_checks(&program, &costs, for_chains as i64, &mut patches);
     }
-    patches.locate(program.image())?.apply(file);
+    // Only `__morestack` itself looks out for foreign stacks. Its other entries save that time.
+    if !has_foreign_stacks {
+        quick::rewrite_slow_paths(&program, &mut thunks, &mut patches);
+        if options.elide_checks {
+            hoist::hoist_checks(&program, &skipped, &mut thunks, &mut patches);
+        }
+    }
+    thunks.finish(&mut patches)?;
+    patches.locate(program.image())?.apply(&mut repaired);
+    file.copy_from_slice(&repaired);
     Ok(())
 }
 
@@ -76,6 +92,8 @@ fn check_cost(program: &Program<'_>) -> i64 {
         Some(runtime.morestack),
         runtime.large_model,
         runtime.non_split,
+        runtime.quick,
+        runtime.wish,
     ];
     let called = called.into_iter().flatten().map(|entry| (entry, 8));
     let entries = called.chain(runtime.fnptr.map(|entry| (entry, 0)));
@@ -98,6 +116,8 @@ struct Plan<'a> {
     /// The calls from redirectable functions that get thunks, so that those can recurse.
     redirected_calls: Vec<(&'a Frame, &'a Use)>,
     thunks: Thunks<'a>,
+    /// Whether the program switches stacks by itself, as a coroutine library in assembly does.
+    has_foreign_stacks: bool,
     entrances: HashMap<Entrance, u64>,
     patches: Patches,
 }
@@ -145,13 +165,16 @@ impl<'a> Plan<'a> {
             pointer_cost,
             cap: reserve_cap(check_cost),
             redirected_calls,
-            thunks: Thunks::new(image),
+            thunks: Thunks::new(image, 0),
+            has_foreign_stacks: (program.frames.iter())
+                .any(|frame| frame.switches_stacks() && !image.runtime.text.contains(&frame.entry)),
             entrances: HashMap::new(),
             patches: Patches::default(),
         }
     }
 
-    fn make(mut self) -> Result<Patches, Error> {
+    /// The patches, and the bytes of thunks among them.
+    fn make(mut self) -> Result<(Patches, u64), Error> {
         let program = self.program;
         let runtime = &program.image().runtime;
         self.guard_handlers();
@@ -169,19 +192,8 @@ impl<'a> Plan<'a> {
             self.repair_function(frame);
         }
 
-        let (mut patches, mut bytes) = (self.patches, self.thunks.finish()?);
-        let room = program.image().bytes(runtime.thunks.start).len() as u64;
-        let room = room.min(runtime.thunks.end.saturating_sub(runtime.thunks.start));
-        if bytes.len() as u64 > room {
-            return Err(Error::NeedsThunkBytes(
-                (bytes.len() as u64).next_multiple_of(16),
-            ));
-        }
-        if !bytes.is_empty() {
-            bytes.resize(room as usize, INT3);
-            patches.write(runtime.thunks.start, &bytes);
-        }
-        Ok(patches)
+        let used = self.thunks.finish(&mut self.patches)?;
+        Ok((self.patches, used))
     }
 
     fn repair_function(&mut self, frame: &Frame) {
@@ -231,7 +243,7 @@ impl<'a> Plan<'a> {
         let allocas = frame
             .allocas
             .iter()
-            .filter(|alloca| alloca.wraps || margin > 0);
+            .filter(|alloca| alloca.wraps || margin > 0 || self.has_foreign_stacks);
         let mut compares: Vec<_> = allocas.map(|alloca| alloca.compare).collect();
         compares.sort_unstable();
         compares.dedup();

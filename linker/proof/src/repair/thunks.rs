@@ -9,7 +9,8 @@ use iced_x86::Code::{self, Ja_rel32_64 as JA, Jae_rel32_64 as JAE, Jb_rel32_64 a
 use iced_x86::Register::{self, R10, R10D, R11, R11D, RAX, RSP};
 use iced_x86::{ConditionCode, Instruction, OpKind};
 
-use super::assembler::{Assembler, at, global};
+use super::assembler::{Assembler, INT3, at, global};
+use super::patch::Patches;
 use crate::Error;
 use crate::image::Image;
 
@@ -81,22 +82,46 @@ pub fn is_movable(instruction: &Instruction) -> bool {
     instruction.flow_control() == iced_x86::FlowControl::Next
 }
 
+/// The slow path of a prologue that has no stack arguments.
+pub fn quick_split(code: &mut Assembler, bytes: i32, body: u64, entry: u64) {
+    code.set(R10D, bytes as u32);
+    code.lea(R11, global(body));
+    code.call(entry);
+    code.ret();
+}
+
 pub struct Thunks<'a> {
     image: &'a Image<'a>,
+    used: u64,
     code: Assembler,
 }
 
 impl<'a> Thunks<'a> {
-    pub fn new(image: &'a Image<'a>) -> Self {
+    /// Thunks that go on where the `used` bytes of earlier ones end.
+    pub fn new(image: &'a Image<'a>, used: u64) -> Self {
         Self {
             image,
-            code: Assembler::new(image.runtime.thunks.start),
+            used,
+            code: Assembler::new(image.runtime.thunks.start + used),
         }
     }
 
-    /// The code of all thunks.
-    pub fn finish(self) -> Result<Vec<u8>, Error> {
-        self.code.finish()
+    /// Adds the thunks to `patches`, and returns how many bytes of the section are now in use.
+    pub fn finish(mut self, patches: &mut Patches) -> Result<u64, Error> {
+        let section = &self.image.runtime.thunks;
+        let room = self.image.bytes(section.start).len() as u64;
+        let room = room.min(section.end.saturating_sub(section.start));
+        self.code.align();
+        let mut bytes = self.code.finish()?;
+        let used = self.used + bytes.len() as u64;
+        if used > room {
+            return Err(Error::NeedsThunkBytes(used));
+        }
+        if !bytes.is_empty() {
+            bytes.resize((room - self.used) as usize, INT3);
+            patches.write(section.start + self.used, &bytes);
+        }
+        Ok(used)
     }
 
     /// A compiler's prologue for a function that has none.
@@ -134,6 +159,38 @@ impl<'a> Thunks<'a> {
         start
     }
 
+    /// Stands in for a prologue's slow path that has no room for [`quick_split`].
+    pub fn quick_path(&mut self, bytes: i32, body: u64, quick: u64) -> u64 {
+        let start = self.code.align();
+        quick_split(&mut self.code, bytes, body, quick);
+        self.code.jump(body);
+        start
+    }
+
+    /// A check that wishes for `bytes`. Returns its address, and that of the function's `own` check.
+    ///
+    /// ```text
+    ///     lea r11, [rsp - BYTES]
+    ///     cmp r11, fs:[0x70]
+    ///     jae body
+    ///     mov r10d, BYTES
+    ///     lea r11, [body]
+    ///     call WISH
+    ///     ret
+    ///     cmp rsp, fs:[0x70]          ; the function's own check, where a refused wish goes on
+    ///     jae body
+    ///     jmp fail
+    /// ```
+    pub fn wish(&mut self, guard: &Guard, bytes: i32, own: i32, wish: u64) -> (u64, u64) {
+        let start = self.code.align();
+        self.check_frame(bytes, guard.pass);
+        quick_split(&mut self.code, bytes, guard.pass, wish);
+        let own_check = self.code.here();
+        self.check_frame(own, guard.pass);
+        self.code.jump(guard.fail);
+        (start, own_check)
+    }
+
     /// Has one of the runtime's routines run a function: `lea r11, [function]; jmp routine`.
     pub fn large_entrance(&mut self, function: u64, fnptr: u64) -> u64 {
         let start = self.code.align();
@@ -164,7 +221,8 @@ impl<'a> Thunks<'a> {
     }
 
     /// Stands in for an alloca's comparison, with one that no size can wrap around, and that keeps
-    /// `margin` bytes above the limit for what the function pushes afterwards.
+    /// `margin` bytes above the limit for what the function pushes afterwards. With `is_own_stack`,
+    /// an alloca on a foreign stack always passes.
     ///
     /// ```text
     ///     cmp reg, rsp
@@ -173,9 +231,9 @@ impl<'a> Thunks<'a> {
     ///     jae pass
     ///     jmp fail
     /// ```
-    pub fn alloca_guard(&mut self, guard: &Guard, margin: i32) -> u64 {
+    pub fn alloca_guard(&mut self, guard: &Guard, margin: i32, is_own_stack: Option<u64>) -> u64 {
         let (code, limit) = (&mut self.code, self.image.runtime.tcb.limit());
-        let [pass, fail] = [guard.pass, guard.fail].map(|target| {
+        let [pass, mut fail] = [guard.pass, guard.fail].map(|target| {
             if guard.between.is_empty() {
                 return target;
             }
@@ -184,6 +242,12 @@ impl<'a> Thunks<'a> {
             code.jump(target);
             start
         });
+        if let Some(is_own_stack) = is_own_stack {
+            let on_own_stack = std::mem::replace(&mut fail, code.align());
+            code.call(is_own_stack);
+            code.branch(Code::Je_rel32_64, on_own_stack);
+            code.jump(pass);
+        }
         let register = guard.register();
         let start = code.align();
         code.compare(register, RSP);
@@ -227,8 +291,12 @@ impl<'a> Thunks<'a> {
 
     fn check_frame(&mut self, bytes: i32, pass: u64) {
         let limit = self.image.runtime.tcb.limit();
-        self.code.lea(R11, at(RSP, -bytes));
-        self.code.compare_with_memory(R11, limit);
+        if bytes == 0 {
+            self.code.compare_with_memory(RSP, limit);
+        } else {
+            self.code.lea(R11, at(RSP, -bytes));
+            self.code.compare_with_memory(R11, limit);
+        }
         self.code.branch(JAE, pass);
     }
 }

@@ -34,6 +34,7 @@ impl Step<'_> {
             place,
             cover,
             callee,
+            repeats: false,
         });
     }
 

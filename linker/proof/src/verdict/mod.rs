@@ -380,6 +380,8 @@ impl<'a> Judge<'a> {
                 .map(|&it| name(it))
                 .collect(),
             large_stack: self.large_stack,
+            guarded_reserve: (image.runtime.guarded_reserve.and_then(|at| image.word(at)))
+                .unwrap_or(0),
             on_large_stack: (large.iter())
                 .filter_map(|(&function, &cause)| Some((name(function), cause?)))
                 .collect(),
