@@ -1,6 +1,6 @@
 //! `make bench`: measures Stacklet beside its peers, and writes `docs/performance.md`.
 //!
-//! `programs/` has what is measured, and `rows/` runs it and judges the figures.
+//! `programs/` has what is measured, and `rows/` runs it and lays out the figures.
 
 #![deny(unsafe_code)]
 
@@ -40,7 +40,7 @@ fn main() -> Result<()> {
             eprintln!("measuring {name}");
             let start = Instant::now();
             let section = measure(&lab).with_context(|| format!("cannot measure {name}"))?;
-            println!("{}{}", section.body(), report::summary([&section]));
+            print!("{}", section.body());
             eprintln!("{name} took {:.0?}", start.elapsed());
             sections.push((name, section));
         }

@@ -5,7 +5,7 @@ use crate::sample::number;
 const WIDTH: f64 = 680.0;
 const OURS: &str = "#0969da";
 const THEIRS: &str = "#8c959f";
-const SERIES: [&str; 3] = [OURS, "#bc4c00", "#1a7f37"];
+const SERIES: [&str; 5] = [OURS, "#bc4c00", "#1a7f37", "#8250df", THEIRS];
 
 fn picture(title: &str, height: f64, body: &str) -> String {
     format!(
@@ -46,15 +46,21 @@ pub fn bars(title: &str, ours: usize, bars: &[(&str, f64)]) -> String {
     picture(title, top + pitch * bars.len() as f64 + 6.0, &body)
 }
 
-/// Ratios near 1, each series in the order of its x.
-pub fn ratios(title: &str, x_label: &str, series: &[(&str, Vec<(f64, f64)>)]) -> String {
+/// A line for each series, whose points are in the order of their x.
+pub fn lines(title: &str, x_label: &str, series: &[(&str, Vec<(f64, f64)>)]) -> String {
     let (left, right, top, bottom) = (50.0, WIDTH - 160.0, 44.0, 240.0);
     let points = || series.iter().flat_map(|(_, points)| points);
     let widest = points().map(|point| point.0).fold(1.0, f64::max);
-    let lowest = (points().map(|point| point.1).fold(1.0, f64::min) * 10.0).floor();
-    let highest = (points().map(|point| point.1).fold(1.1, f64::max) * 10.0).ceil();
+    let least = points().map(|point| point.1).fold(1.0, f64::min);
+    let most = points().map(|point| point.1).fold(1.1, f64::max);
+    let steps = [0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0, 20.0, 50.0];
+    let step = steps
+        .into_iter()
+        .find(|step| (most - least) / step <= 8.0)
+        .unwrap_or(100.0);
+    let (lowest, highest) = ((least / step).floor(), (most / step).ceil());
     let x = |value: f64| left + value / widest * (right - left);
-    let y = |value: f64| bottom - (value * 10.0 - lowest) / (highest - lowest) * (bottom - top);
+    let y = |value: f64| bottom - (value / step - lowest) / (highest - lowest) * (bottom - top);
 
     let mut body = text(
         (left + right) / 2.0,
@@ -63,17 +69,17 @@ pub fn ratios(title: &str, x_label: &str, series: &[(&str, Vec<(f64, f64)>)]) ->
         "black",
         x_label,
     );
-    for ratio in (lowest as u32..=highest as u32).map(|tenths| f64::from(tenths) / 10.0) {
+    for level in (lowest as u32..=highest as u32).map(|steps| f64::from(steps) * step) {
         body += &format!(
             "<path d='M{left} {:.0}H{right}' stroke='#d0d7de'/>\n",
-            y(ratio)
+            y(level)
         );
         body += &text(
             left - 8.0,
-            y(ratio) + 4.0,
+            y(level) + 4.0,
             "end",
             "black",
-            &format!("{ratio:.1}"),
+            &format!("{level:.*}", if step < 1.0 { 2 } else { 0 }),
         );
     }
     for value in (0..=4).map(|quarter| widest * f64::from(quarter) / 4.0) {

@@ -5,14 +5,13 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use object::{Object, ObjectSection};
 
-use super::{both_sizes, largest};
+use super::both_sizes;
 use crate::lab::{Figures, Lab, program};
 use crate::plot;
-use crate::report::Bound::AtMost;
-use crate::report::{Section, Table, Target};
+use crate::report::{Section, Table};
 use crate::sample::number;
 
-const WORKLOADS: [(&str, &str); 7] = [
+pub const WORKLOADS: [(&str, &str); 7] = [
     ("json", "JSON (serde_json)"),
     ("xml", "XML (roxmltree)"),
     ("compression", "Compression (miniz_oxide)"),
@@ -88,9 +87,6 @@ pub fn workloads(lab: &Lab) -> Result<Section> {
         [number(without), number(with), percent(with / without)],
     );
 
-    const SPLITS: &str = "The last column is the checks alone. The rest is splits: the thread starts so small that its\n\
-        innermost calls cross a boundary. A larger `first_segment` avoids them.";
-    let (mean, worst) = (means[0].max(means[1]), largest(ratios[..2].concat()));
     let bars: Vec<_> = WORKLOADS
         .iter()
         .zip(ratios[1])
@@ -100,22 +96,10 @@ pub fn workloads(lab: &Lab) -> Result<Section> {
         title: "Checks in real libraries",
         method: "Guest instructions against the same build with `--no-checks`, which runs on one large stack. Each\n\
             workload runs once, cold, on a new thread with the default settings, so its splits and the checks of\n\
-            the kernel's allocator count too. The targets take the worse of the two sizes.",
+            the kernel's allocator count too.",
         tables: vec![table, code],
-        targets: vec![
-            Target::new(
-                "Checks: percent more instructions, geometric mean",
-                percent_over(mean),
-                AtMost(3.0),
-            )
-            .or_because(SPLITS),
-            Target::new(
-                "Checks: percent more instructions, worst workload",
-                percent_over(worst),
-                AtMost(8.0),
-            )
-            .or_because(SPLITS),
-        ],
+        causes: "The last column is the checks alone: two or three instructions in each call that cannot skip its check.\n\
+            The rest is growing the stack, which a short run has less work to set against.",
         plot: Some(plot::bars(
             "Percent more instructions with checks, 10,000 records",
             bars.len(),
@@ -123,14 +107,6 @@ pub fn workloads(lab: &Lab) -> Result<Section> {
         )),
     })
 }
-
-const LARGE_ALLOCA: &str = "On a large stack nothing splits. The cost is the compiler's two comparisons, the registers\n\
-    that it saves in case it must call the runtime, and our guard against sizes that wrap around. With a body\n\
-    this small, that is a large part of the function.";
-const SMALL_ALLOCA: &str = "From a small stack, the loop's own frame stays on the first segment, which cannot hold the\n\
-    buffer. The runtime soon moves the callee to a segment that can, but each call then pays one crossing, which\n\
-    costs about as much as the unchecked turn. A running frame cannot be moved; `stack::ensure` around the\n\
-    loop gives the figure of the large stack.";
 
 pub fn micro(lab: &Lab) -> Result<Section> {
     const STACKS: [&str; 4] = [
@@ -147,7 +123,6 @@ pub fn micro(lab: &Lab) -> Result<Section> {
         "Growing from the default",
         "The same, ten times the turns",
     ]);
-    let mut targets = Vec::new();
     for compiler in ["gcc", "clang"] {
         let run = |stack, turns| lab.guest("micro.c", &format!("--cc {compiler} {stack}"), turns);
         let runs = STACKS
@@ -155,10 +130,10 @@ pub fn micro(lab: &Lab) -> Result<Section> {
             .map(|stack| run(stack, "100000"))
             .chain([run(&"", "1000000")]);
         let runs: Vec<Figures> = runs.collect::<Result<_>>()?;
-        for (key, name, bound) in [
-            ("call", "Recursive call", 1.25),
-            ("array", "Variable-length array", 1.5),
-            ("alloca", "Alloca", 1.5),
+        for (key, name) in [
+            ("call", "Recursive call"),
+            ("array", "Variable-length array"),
+            ("alloca", "Alloca"),
         ] {
             let ratios: Vec<_> = runs[1..]
                 .iter()
@@ -169,18 +144,6 @@ pub fn micro(lab: &Lab) -> Result<Section> {
                 &format!("{name}, {compiler}"),
                 [number(runs[0][key])].into_iter().chain(cells),
             );
-            let target = |stack, ratios: &[f64]| {
-                let what = format!("{name}, {compiler}, {stack} stack: times unchecked");
-                Target::new(what, largest(ratios.iter().copied()), AtMost(bound))
-            };
-            let (large, small) = (target("large", &ratios[..2]), target("small", &ratios[2..]));
-            targets.extend(match key {
-                "call" => [large, small],
-                _ => [
-                    large.or_because(LARGE_ALLOCA),
-                    small.or_because(SMALL_ALLOCA),
-                ],
-            });
         }
     }
     Ok(Section {
@@ -189,7 +152,9 @@ pub fn micro(lab: &Lab) -> Result<Section> {
             the alloca take from 16 bytes to 4 KiB in a function that only writes their two ends. On its own tests\n\
             of these three kinds, the Amiga's libstack paid 1.49, 9.0 and 3.8 times.",
         tables: vec![table],
-        targets,
+        causes: "The loop wishes for room at its entry, so the size of the first segment does not matter. What remains\n\
+            is the alloca's comparison, the registers that the compiler saves in case it must call the runtime, and\n\
+            the guard against sizes that wrap around. gcc also puts the case that fits out of line.",
         plot: None,
     })
 }

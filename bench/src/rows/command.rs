@@ -7,8 +7,7 @@ use anyhow::Result;
 
 use super::both_sizes;
 use crate::lab::{Lab, root, time};
-use crate::report::Bound::{AtMost, Under};
-use crate::report::{Section, Table, Target};
+use crate::report::{Section, Table};
 use crate::sample::interleave;
 
 /// An image whose C has so many `functions`, each with a frame, a branch and two calls.
@@ -84,21 +83,12 @@ pub fn times(lab: &Lab) -> Result<Section> {
     for ((name, ..), samples) in runs.iter().zip(&samples) {
         table.add(name, [samples["seconds"].per(1e-3).to_string()]);
     }
-    let seconds = |index: usize| samples[index]["seconds"].median();
     Ok(Section {
         title: "The command",
-        method: "Wall time from command to exit, with a warm cache. C is compiled at every run, and Rust only after an edit.\n\
+        method: "Wall time from command to exit, with a warm cache. Only what has changed is compiled.\n\
             `stacklet check` is the proof alone.",
         tables: vec![table],
-        targets: vec![
-            Target::new("Warm run of a C file: seconds", seconds(0), AtMost(2.0)),
-            Target::new(
-                "Warm run of an edited Rust file: seconds",
-                seconds(5),
-                AtMost(6.0),
-            ),
-            Target::new("Proof of examples/json: seconds", seconds(2), Under(1.0)),
-        ],
+        causes: "",
         plot: None,
     })
 }

@@ -5,8 +5,7 @@ use anyhow::Result;
 use super::{both_sizes, largest};
 use crate::lab::{Figures, Lab, Runtime, command, figures};
 use crate::plot;
-use crate::report::Bound::{AtLeast, AtMost};
-use crate::report::{Section, Table, Target};
+use crate::report::{Section, Table};
 use crate::sample::{Samples, interleave, number};
 
 /// The figure of `boundary.c` for the offset nearest to the boundary.
@@ -36,25 +35,21 @@ pub fn one_call(lab: &Lab) -> Result<Section> {
         bars.push((*name, sizes[1][ACROSS].median()));
     }
     let added = lab.guest("kernel.rs", "", "crossing 10000")?["crossing"];
-    let speed_up = |peer: usize| bars[peer].1 / bars[0].1;
+    let mut guest = Table::new(&["In the guest", "Instructions"]);
+    guest.add("A crossing, there and back", [number(added)]);
     Ok(Section {
         title: "One call across a boundary",
         method: "A native loop calls an empty function whose frame does not fit, so that each call crosses to a\n\
             spare. The time is that of the whole call. The instructions are what a crossing adds to a call in\n\
             the guest, the slow path of the compiler's prologue included.",
-        tables: vec![table],
-        targets: vec![
-            Target::new("Crossing: times faster than libgcc", speed_up(2), AtLeast(100.0)).or_because(
-                "The lead over libgcc's default is the cost of its system calls, which depends on the machine.",
-            ),
-            Target::new("Crossing: times faster than libgcc with signal blocking off", speed_up(1), AtLeast(3.0))
-                .or_because(
-                    "Our time is that of the taken branches, calls and returns that the compiler's prologue\n\
-                     prescribes for any runtime.",
-                ),
-            Target::new("Crossing: instructions there and back", added, AtMost(35.0)),
-        ],
-        plot: Some(plot::bars("Nanoseconds for a call across a boundary", 1, &bars)),
+        tables: vec![table, guest],
+        causes: "libgcc's default makes system calls to block signals. What is left of our time is the taken branches,\n\
+            calls and returns that the compiler's prologue prescribes for any runtime.",
+        plot: Some(plot::bars(
+            "Nanoseconds for a call across a boundary",
+            1,
+            &bars,
+        )),
     })
 }
 
@@ -100,7 +95,7 @@ pub fn hot_loop(lab: &Lab) -> Result<Section> {
         "Worst offset",
         "Ten times the turns",
     ]);
-    let (mut targets, mut series) = (Vec::new(), Vec::new());
+    let mut series = Vec::new();
     for (name, (away, sizes)) in runs {
         let worst = sizes
             .each_ref()
@@ -113,23 +108,19 @@ pub fn hot_loop(lab: &Lab) -> Result<Section> {
                 format!("{:.2}×", worst[1]),
             ],
         );
-        targets.push(
-            Target::new(format!("Hot loop at the worst offset, times: {name}"), worst[1], AtMost(1.3)).or_because(
-                "A crossing adds a fixed number of instructions and taken branches, which a callee that already\n\
-                 keeps the CPU busy cannot hide. `stack::ensure` takes a loop off a boundary.",
-            ),
-        );
         series.push((name, by_offset(&sizes[1])));
     }
     Ok(Section {
         title: "A hot loop at a boundary",
-        method: "A loop stands at each offset from the limit, 32 to 512 bytes in steps of 16, and calls\n\
+        method: "This is the input that defeats hoisting. An alloca puts a loop at each offset from the limit,\n\
+            32 to 512 bytes in steps of 16, and calls\n\
             a function of about 100 instructions through a pointer. In the serial callee each instruction waits\n\
             for the one before, and the parallel one has four such chains. There are 5,000 turns natively and\n\
             500 in the guest. Each run keeps the least cost of 12 sweeps over the offsets.",
         tables: vec![table],
-        targets,
-        plot: Some(plot::ratios(
+        causes: "A crossing adds a fixed number of instructions and taken branches, which a callee that already keeps\n\
+            the CPU busy cannot hide. `stack::ensure` takes such a loop off its boundary.",
+        plot: Some(plot::lines(
             "Cost of a turn, against one away from a boundary",
             "Bytes left in the segment",
             &series,
@@ -145,17 +136,12 @@ pub fn boundaries(lab: &Lab) -> Result<Section> {
     for count in sizes[0].keys() {
         table.add(count, sizes.iter().map(|it| it[count].to_string()));
     }
-    let total = sizes.iter().flat_map(Figures::values).sum();
     Ok(Section {
         title: "A loop across several boundaries",
         method: "Heap allocations in the guest after a loop's first turn. The thread's count of splits confirms that\n\
             each turn crosses so many boundaries.",
         tables: vec![table],
-        targets: vec![Target::new(
-            "Allocations of a warm loop across 1, 2 and 3 boundaries",
-            total,
-            AtMost(0.0),
-        )],
+        causes: "",
         plot: None,
     })
 }

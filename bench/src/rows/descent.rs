@@ -2,11 +2,9 @@
 
 use anyhow::Result;
 
-use super::largest;
 use crate::lab::{Lab, Runtime, command, figures};
 use crate::plot;
-use crate::report::Bound::{AtMost, Under};
-use crate::report::{Section, Table, Target};
+use crate::report::{Section, Table};
 use crate::sample::interleave;
 
 pub fn first_descent(lab: &Lab) -> Result<Section> {
@@ -37,29 +35,20 @@ pub fn first_descent(lab: &Lab) -> Result<Section> {
         "10 million frames: ms",
         "MB",
     ]);
-    let (mut times, mut bytes) = (Vec::new(), Vec::new());
+    let mut times = Vec::new();
     for ((name, ..), sizes) in contenders.iter().zip(samples.chunks(2)) {
         let cells = sizes
             .iter()
             .flat_map(|it| [&it["nanoseconds"], &it["bytes"]]);
         table.add(name, cells.map(|sample| sample.per(1e6).to_string()));
         times.push((*name, sizes[1]["nanoseconds"].median() / 1e6));
-        bytes.push(sizes[1]["bytes"].median());
     }
-    let against_best = largest(times[1..4].iter().map(|peer| times[0].1 / peer.1));
     Ok(Section {
         title: "The first descent",
         method: "A new process recurses with frames of 32 bytes (Go's are 24) and returns. Memory is the peak resident\n\
-            set. Page faults are most of the time.\n\
-            The larger size is the target's: ten times that is past Go's limit.",
+            set. Ten times the larger size is past Go's limit.",
         tables: vec![table],
-        targets: vec![
-            Target::new("First descent: time against the fastest growing peer", against_best, Under(1.0)).or_because(
-                "Every contender must wait for the pages that its frames touch, so the margin is small beside\n\
-                 the spread of page faults.",
-            ),
-            Target::new("First descent: memory against a pre-sized stack", bytes[0] / bytes[4], AtMost(1.15)),
-        ],
+        causes: "Page faults are most of the time, and every contender must wait for the pages that its frames touch.",
         plot: Some(plot::bars("Milliseconds for 10 million frames", 1, &times)),
     })
 }

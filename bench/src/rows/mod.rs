@@ -1,9 +1,12 @@
-//! The rows. Each measures at two sizes, one ten times the other.
+//! The rows. Each sweeps what its figure depends on, or measures at two sizes a factor of ten apart.
 
 mod checks;
 mod command;
 mod crossing;
+mod depths;
 mod descent;
+mod heap;
+mod std_threads;
 mod threads;
 
 use anyhow::Result;
@@ -13,15 +16,19 @@ use crate::report::Section;
 
 type Row = fn(&Lab) -> Result<Section>;
 
-pub const ROWS: [(&str, Row); 10] = [
+pub const ROWS: [(&str, Row); 14] = [
     ("crossing", crossing::one_call),
+    ("depths", depths::cost),
     ("hot-loop", crossing::hot_loop),
     ("boundaries", crossing::boundaries),
     ("workloads", checks::workloads),
     ("micro", checks::micro),
     ("descent", descent::first_descent),
     ("memory", threads::memory),
+    ("parked-depths", depths::bytes),
+    ("std-memory", std_threads::memory),
     ("switch", threads::switch),
+    ("heap", heap::costs),
     ("million", threads::million),
     ("command", command::times),
 ];

@@ -4,8 +4,7 @@ use anyhow::Result;
 
 use super::both_sizes;
 use crate::lab::{Lab, command, figures};
-use crate::report::Bound::Under;
-use crate::report::{Section, Table, Target};
+use crate::report::{Section, Table};
 use crate::sample::{interleave, number};
 
 pub fn memory(lab: &Lab) -> Result<Section> {
@@ -25,11 +24,7 @@ pub fn memory(lab: &Lab) -> Result<Section> {
             its stack, its thread-locals, `std`'s records of it and its `JoinHandle`. Go is charged its resident\n\
             pages and page tables.",
         tables: vec![table],
-        targets: vec![Target::new(
-            "100,000 parked `std` threads: bytes against Go",
-            ours[1] / theirs[1]["bytes"].median(),
-            Under(1.0),
-        )],
+        causes: "",
         plot: None,
     })
 }

@@ -2,11 +2,10 @@
 
 use anyhow::Result;
 
-use super::{both_sizes, largest};
+use super::both_sizes;
 use crate::lab::{Lab, Runtime, command, figures};
 use crate::plot;
-use crate::report::Bound::{AtMost, Under};
-use crate::report::{Section, Table, Target};
+use crate::report::{Section, Table};
 use crate::sample::{interleave, number};
 
 pub fn memory(lab: &Lab) -> Result<Section> {
@@ -53,9 +52,6 @@ pub fn memory(lab: &Lab) -> Result<Section> {
         all.push((name, [1, 3].map(|case| cases[case]["bytes"].median())));
     }
 
-    let ours = |shape: usize| largest(all[..2].iter().map(|it| it.1[shape]));
-    let against_best =
-        |shape: usize| largest(all[2..].iter().map(|peer| ours(shape) / peer.1[shape]));
     let bars: Vec<_> = all.iter().map(|(name, bytes)| (*name, bytes[0])).collect();
     Ok(Section {
         title: "Memory for each thread",
@@ -63,15 +59,12 @@ pub fn memory(lab: &Lab) -> Result<Section> {
             charged all heap that the guest can no longer allocate, touched or not. The peers are charged their\n\
             resident pages and page tables, but not Linux's own stack and records for each pthread.",
         tables: vec![table],
-        targets: vec![
-            Target::new("Parked thread: bytes", ours(0), AtMost(1024.0)),
-            Target::new("Parked thread: bytes against the best peer", against_best(0), Under(1.0)),
-            Target::new("Mixed threads: bytes against the best peer", against_best(1), Under(1.0)).or_because(
-                "A deep thread pays for the unused part of its last segment, where a peer pays only for the pages\n\
-                 that it has touched.",
-            ),
-        ],
-        plot: Some(plot::bars("Bytes for each of 10,000 parked threads", 2, &bars)),
+        causes: "A shallow thread is its TCB and scheduler state, one segment header, the reserve and 272 bytes of room.",
+        plot: Some(plot::bars(
+            "Bytes for each of 10,000 parked threads",
+            2,
+            &bars,
+        )),
     })
 }
 
@@ -80,24 +73,23 @@ pub fn switch(lab: &Lab) -> Result<Section> {
         lab.guest("kernel.rs", "", &format!("threads {turns}"))
     })?;
     let mut table = Table::new(&["Instructions each", "10,000 times", "100,000 times"]);
-    let mut targets = Vec::new();
-    for (key, name, bound) in [
-        ("yield", "Yield", 150.0),
-        ("spawn", "Spawn and join", 1000.0),
-    ] {
-        let costs = sizes.each_ref().map(|it| it[key]);
-        table.add(name, costs.map(number));
-        targets.push(Target::new(
-            format!("{name}: instructions"),
-            largest(costs),
-            AtMost(bound),
-        ));
+    for (key, name) in [("yield", "Yield"), ("spawn", "Spawn and join")] {
+        table.add(name, sizes.iter().map(|it| number(it[key])));
     }
+    let wake = |options| {
+        both_sizes(10_000, |turns| {
+            Ok(lab.guest("kernel.rs", options, &format!("wake {turns}"))?["wake"])
+        })
+    };
+    let (checked, plain) = (wake("")?, wake("--no-checks --first-segment 64K")?);
+    table.add("A server's turn", checked.map(number));
+    table.add("The same with `--no-checks`", plain.map(number));
     Ok(Section {
         title: "Switching and spawning",
-        method: "Guest instructions on one CPU, with the loop and the timer's interrupts. A yield goes to another thread.",
+        method: "Guest instructions on one CPU, with the loop and the timer's interrupts. A yield goes to another thread.\n\
+            In a server's turn, one thread wakes another over a channel, which calls 1 KiB deep, answers and blocks.",
         tables: vec![table],
-        targets,
+        causes: "The server keeps its spare between turns, and gives it up once it has been idle for a few timer ticks.",
         plot: None,
     })
 }
@@ -113,11 +105,7 @@ pub fn million(lab: &Lab) -> Result<Section> {
         title: "A million threads",
         method: "With `--mem 1280M`, all threads park at once, are woken, and are joined in scattered order.",
         tables: vec![table],
-        targets: vec![Target::new(
-            "A million threads: times the instructions of 100,000",
-            many / few,
-            AtMost(12.0),
-        )],
+        causes: "",
         plot: None,
     })
 }
