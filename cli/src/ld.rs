@@ -2,7 +2,6 @@
 
 use std::cell::OnceCell;
 use std::ffi::OsString;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
@@ -12,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use stacklet_linker::{Linked, Rustc, Supplies, compile_library, link_kernel};
 
 use crate::tools::{Tool, ask};
-use crate::{FAILED, sdk};
+use crate::{FAILED, cache, sdk};
 
 const HELP: &str = "\
 A linker that gives a kernel split stacks: it adds the checks, links, repairs and proves.
@@ -127,24 +126,19 @@ impl Supplies for Tools {
 
     fn c_library(&self, saves_vectors: bool) -> Result<PathBuf> {
         let (root, rustc) = (sdk::root()?, self.rustc()?);
-        let mut digest = DefaultHasher::new();
-        // This program generates the library's code, so a new one makes a new library.
-        let program = fs::metadata(env::current_exe()?)?;
-        (
-            saves_vectors,
-            &rustc.identity,
-            program.len(),
-            program.modified()?,
-        )
-            .hash(&mut digest);
-        for sources in ["runtime/src", "port/src"] {
-            hash_files(&root.join(sources), &mut digest)?;
+        let mut sources = Vec::new();
+        for folder in ["runtime/src", "port/src"] {
+            read_all(&root.join(folder), &mut sources)?;
         }
-        let folder = sdk::cache()?.join("port");
-        let library = folder.join(format!("{:016x}.o", digest.finish()));
+        let version = cache::digest((cache::own_version(), &rustc.identity, sources));
+        let folder = cache::version_folder("port", &version)?;
+        let library = folder.join(if saves_vectors {
+            "with-vectors.o"
+        } else {
+            "plain.o"
+        });
         if !library.exists() {
             eprintln!("stacklet-ld: building the library for C, once");
-            fs::create_dir_all(&folder)?;
             let drafts = tempfile::tempdir_in(&folder)?;
             let bitcode = library_bitcode(rustc, &root, saves_vectors, drafts.path())?;
             let draft = drafts.path().join("library.o");
@@ -155,17 +149,15 @@ impl Supplies for Tools {
     }
 }
 
-fn hash_files(path: &Path, digest: &mut DefaultHasher) -> io::Result<()> {
+fn read_all(path: &Path, files: &mut Vec<Vec<u8>>) -> io::Result<()> {
     if path.is_file() {
-        fs::read(path)?.hash(digest);
+        files.push(fs::read(path)?);
         return Ok(());
     }
     let entries = fs::read_dir(path)?.map(|entry| Ok(entry?.path()));
     let mut entries = entries.collect::<io::Result<Vec<_>>>()?;
     entries.sort();
-    entries
-        .iter()
-        .try_for_each(|entry| hash_files(entry, digest))
+    entries.iter().try_for_each(|entry| read_all(entry, files))
 }
 
 /// Compiles the runtime and `port/` into one module. Neither has a dependency, so Cargo is not asked,

@@ -20,6 +20,12 @@ pub fn name(image: &Image<'_>, address: u64) -> String {
     symbol.map_or(format!("{address:#x}"), |it| printable(&demangled(it)))
 }
 
+/// Whether a panic of Rust's starts at `entry`. Unoptimised code checks pointers and sums even where
+/// no limit is in force, and if that fails the kernel is lost anyway.
+pub fn is_panic(image: &Image<'_>, entry: u64) -> bool {
+    name(image, entry).starts_with("core::panicking::")
+}
+
 pub fn demangled(symbol: &str) -> String {
     format!("{:#}", rustc_demangle::demangle(symbol))
 }

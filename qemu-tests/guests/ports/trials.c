@@ -7,7 +7,7 @@
 #define DEBUG_VECTOR 1
 
 static size_t pages_left = 20000, steps, steps_in_allocator;
-static volatile int is_allocating, wants_vectors_spoiled;
+static volatile int is_allocating, wants_vectors_spoiled, fails_once;
 
 #define REQUIRE(holds)                                                                             \
     do {                                                                                           \
@@ -20,8 +20,10 @@ static volatile int is_allocating, wants_vectors_spoiled;
 void *stacklet_allocate(size_t bytes) {
     if (wants_vectors_spoiled)
         __asm__ volatile("pcmpeqd %%xmm0, %%xmm0; pcmpeqd %%xmm1, %%xmm1" : : : "xmm0", "xmm1");
-    if (bytes > PAGE || pages_left == 0)
+    if (bytes > PAGE || pages_left == 0 || fails_once) {
+        fails_once = 0;
         return NULL;
+    }
     pages_left--;
     is_allocating = 1;
     void *page = allocate(PAGE);
@@ -37,8 +39,9 @@ void stacklet_release(void *memory, size_t bytes) {
 
 void stacklet_overflowed(const struct stacklet_overflow *overflow) {
     static const char *const causes[] = {"budget", "no memory", "fixed", "overrun"};
-    print("%s%s\n", causes[overflow->cause], overflow->is_fatal ? ", fatal" : "");
-    REQUIRE(overflow->pc != NULL && !overflow->is_in_handler);
+    print("%s%s%s\n", causes[overflow->cause], overflow->is_in_handler ? " for a guard" : "",
+          overflow->is_fatal ? ", fatal" : "");
+    REQUIRE((overflow->pc == NULL) == overflow->is_in_handler);
     if (overflow->is_fatal)
         power_off(0);
     thread_exit();
@@ -82,15 +85,18 @@ __attribute__((interrupt, target("general-regs-only"))) void step(void *frame) {
     count_step();
 }
 
-static void stepped(void) {
+static void install_step(void) {
     struct __attribute__((packed)) {
         uint16_t limit;
         uint64_t *gates;
     } idt;
-    __asm__ volatile("cli; sidt %0" : "=m"(idt));
+    __asm__ volatile("sidt %0" : "=m"(idt));
     uintptr_t entry = (uintptr_t)step;
     idt.gates[2 * DEBUG_VECTOR] = (entry & 0xffff) | 8 << 16 | 0x8eul << 40 | entry >> 16 << 48;
+}
 
+static void stepped(void) {
+    __asm__ volatile("cli");
     size_t before = stacklet_segments_allocated();
     __asm__ volatile("pushfq; orq %0, (%%rsp); popfq" : : "i"(TRAP_FLAG) : "memory", "cc");
     /* The second time there are spares. */
@@ -128,6 +134,17 @@ static void guarded(void) {
     print("guarded\n");
 }
 
+/* The first guard has the CPU's loan, so the second must allocate. */
+static void *starve(void *unused) {
+    fails_once = 1;
+    return stacklet_guard(unused, recurse);
+}
+
+static void starved_guard(void) {
+    __asm__ volatile("cli");
+    stacklet_guard(NULL, starve);
+}
+
 static void outgrow_system_stack(void) { stacklet_on_system_stack((void *)100000, recurse); }
 
 uint64_t system_call(void) { return 0; }
@@ -136,9 +153,14 @@ int main(void) {
     static struct stacklet_cpu cpu;
     __asm__ volatile("mov %0, %%cr4" : : "r"(0x620ul) : "memory"); /* SSE, without XSAVE */
     machine_start();
+    install_step();
+    /* Before the CPU has started, a handler and an array both stay on the boot stack. */
+    __asm__ volatile("int %0" : : "i"(DEBUG_VECTOR) : "memory");
+    REQUIRE(steps == 1 && deep(10) == 10);
     stacklet_cpu_start(&cpu);
 
-    void (*const trials[])(void) = {stepped, with_vectors, guarded, runaway, outgrow_system_stack};
+    void (*const trials[])(void) = {stepped, with_vectors, guarded,
+                                    runaway, starved_guard, outgrow_system_stack};
     for (size_t trial = 0; trial < sizeof trials / sizeof *trials; trial++) {
         spawn(trials[trial], 1ul << 30);
         run_threads();

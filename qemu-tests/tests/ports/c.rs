@@ -94,7 +94,8 @@ fn the_library_holds_under_a_trap_after_every_instruction_and_without_memory() {
             .replace("threads.c", "write_msr(MSR_FS_BASE, current->user_fs);", "");
         for stress in ["STRESS=", "STRESS=1"] {
             let outcome = make(kernel.path(), ["run", &compiler, stress]).failed(0, &[]);
-            let expected = "stepped\nvectors kept\nguarded\nno memory\nfixed, fatal\n";
+            let expected =
+                "stepped\nvectors kept\nguarded\nno memory\nno memory for a guard\nfixed, fatal\n";
             assert_eq!(outcome.stdout, expected, "{outcome}");
         }
     }

@@ -2,12 +2,16 @@
 
 use std::fs;
 use std::process::Command;
+use std::sync::Mutex;
 
 use qemu_tests::{Outcome, root};
 
 use crate::{Variant, assert_demonstrates, make, report, scratch};
 
 const LINUX: &str = "x86_64-unknown-linux-gnu";
+
+/// Two kernels are built there, under one name.
+static STABLE_FOLDER: Mutex<()> = Mutex::new(());
 
 #[track_caller]
 fn assert_runs(outcome: &Outcome, is_stressed: bool) {
@@ -43,7 +47,7 @@ fn the_example_runs_plain_and_stressed() {
 }
 
 /// The kernel for the one target that every toolchain has prebuilt, which has SSE.
-pub fn for_linux_target() -> Variant {
+fn for_linux_target() -> Variant {
     let extra =
         fs::read_to_string(root().join("qemu-tests/guests/ports/hosted_target.rs")).unwrap();
     Variant::of("port-rust")
@@ -73,8 +77,38 @@ pub fn for_linux_target() -> Variant {
 #[test]
 fn unoptimised_with_sse_from_rustups_stable() {
     let folder = format!("CARGO_TARGET_DIR={}", scratch("stable").display());
+    let _turn = STABLE_FOLDER.lock();
     assert_runs(
         &make(for_linux_target().path(), ["run", &folder, "PROFILE=dev"]),
         false,
     );
+}
+
+#[test]
+fn a_dependencys_function_is_left_unchecked_by_the_line_that_the_refusal_gives() {
+    // Unoptimised, this function of the `x86_64` crate has a check, which would come before `swapgs`.
+    let early = "let _ = VirtAddr::new_truncate(1);";
+    let swaps = "unsafe { x86_64::instructions::segmentation::GS::swap() };".repeat(2);
+    let tick = "    CPU.ticks.fetch_add";
+    let handler = format!("{early} {swaps} work(); {swaps} }} fn work() {{ {tick}");
+    let kernel = for_linux_target().replace("src/machine.rs", tick, &handler);
+    let folder = format!("CARGO_TARGET_DIR={}", scratch("stable").display());
+    let _turn = STABLE_FOLDER.lock();
+    let refused = make(kernel.path(), ["build", &folder, "PROFILE=dev"])
+        .failed(2, &["`port_rust::machine::timer`"]);
+    let line = refused
+        .stderr
+        .split_once("config.toml: \"-Clink-arg=")
+        .unwrap()
+        .1;
+    let option = line.split_once('"').unwrap().0;
+    assert!(
+        option.contains("x86_64::") && option.ends_with("::new_truncate"),
+        "{option}"
+    );
+
+    // In a build script, since new flags would have all crates compiled again.
+    let line = format!("fn main() {{ println!(\"cargo::rustc-link-arg={option}\");");
+    let kernel = kernel.replace("build.rs", "fn main() {", &line);
+    assert_runs(&make(kernel.path(), ["run", &folder, "PROFILE=dev"]), false);
 }

@@ -2,18 +2,15 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
+use iced_x86::{FlowControl, Instruction, Mnemonic};
 use object::{Object, ObjectSymbol, SymbolKind};
 
 use super::Unchecked;
+use super::swaps::Swaps;
 use crate::frame::{Callee, Frame, Use};
-use crate::image::Image;
 use crate::pointers::Pointers;
 use crate::program::Program;
-
-/// How many calls away from a handler `swapgs` may be, and still be taken for a part of its entry.
-/// Without optimisation, the instruction is in a library's function that a helper calls.
-const SWAP_DEPTH: u32 = 2;
+use crate::source;
 
 pub(super) fn find(
     code: Unchecked<'_>,
@@ -56,10 +53,15 @@ pub(super) fn find(
 
 /// Whether the unchecked code at `entry` ends by returning from an interrupt or a system call.
 pub fn reaches_return(code: Unchecked<'_>, entry: u64) -> bool {
+    code.walk(entry, 64, false).iter().any(ends_handler)
+}
+
+pub(super) fn ends_handler(instruction: &Instruction) -> bool {
     use Mnemonic::{Iretq, Sysexit, Sysexitq, Sysret, Sysretq};
-    let ends =
-        |it: &Instruction| matches!(it.mnemonic(), Iretq | Sysretq | Sysret | Sysexit | Sysexitq);
-    code.walk(entry, 64, false).iter().any(ends)
+    matches!(
+        instruction.mnemonic(),
+        Iretq | Sysretq | Sysret | Sysexit | Sysexitq
+    )
 }
 
 /// A handler that never returns has no `iretq`. But it clears the direction flag before it calls C,
@@ -85,46 +87,44 @@ pub fn is_compiled_handler(program: &Program<'_>, frame: &Frame) -> bool {
             || is_fatal_handler(Unchecked { image, sweep }, frame.entry))
 }
 
-/// The calls by which a handler gets to a check, or may, with no guard on the way.
-pub fn unguarded_calls<'a>(program: &'a Program<'a>, handler: u64) -> Vec<&'a Use> {
+/// A call by which a handler gets to a check, or may, with no guard on the way.
+#[derive(Clone, Copy)]
+pub struct Unguarded<'a> {
+    pub used: &'a Use,
+    /// Whether `%gs` may be the user's when it is made, so that a guard cannot help.
+    pub is_outside_swaps: bool,
+}
+
+pub fn unguarded_calls<'a>(program: &'a Program<'a>, handler: u64) -> Vec<Unguarded<'a>> {
     let runtime = &program.image().runtime;
-    let (mut calls, mut seen, mut pending) = (Vec::new(), HashSet::from([handler]), vec![handler]);
-    while let Some(entry) = pending.pop() {
+    let of_handler = Swaps::from(program, handler);
+    let (mut calls, mut pending) = (Vec::new(), vec![(handler, false)]);
+    let mut seen = HashSet::from([(handler, false)]);
+    while let Some((entry, is_called_outside)) = pending.pop() {
+        let own = (!of_handler.covers(entry)).then(|| Swaps::from(program, entry));
+        let swaps = own.as_ref().unwrap_or(&of_handler);
         let uses = program.frame(entry).into_iter().flat_map(|it| &it.uses);
         for used in uses.filter(|used| used.cover.is_none()) {
+            let is_outside_swaps = || is_called_outside || swaps.leave_out(used.address);
             match used.callee {
-                Callee::Direct(to) if runtime.splits(to) || Some(to) == runtime.fnptr => {
-                    calls.push(used)
-                }
-                Callee::Direct(to) if runtime.text.contains(&to) => {}
-                Callee::Direct(to) if program.is_checked(to) => calls.push(used),
-                Callee::Direct(to) => pending.extend(seen.insert(to).then_some(to)),
-                Callee::Pointer => calls.push(used),
                 Callee::None | Callee::Unbounded(_) => {}
+                Callee::Direct(to)
+                    if runtime.text.contains(&to)
+                        && !runtime.splits(to)
+                        && Some(to) != runtime.fnptr => {}
+                Callee::Direct(to) if !runtime.text.contains(&to) && !program.is_checked(to) => {
+                    // What the handler jumps to is a part of it.
+                    let next = (to, !of_handler.covers(to) && is_outside_swaps());
+                    pending.extend(seen.insert(next).then_some(next));
+                }
+                Callee::Direct(to)
+                    if source::is_panic(program.image(), to) && is_outside_swaps() => {}
+                _ => calls.push(Unguarded {
+                    used,
+                    is_outside_swaps: is_outside_swaps(),
+                }),
             }
         }
     }
     calls
-}
-
-/// The function with a `swapgs` that a call of `entry` soon gets to, if the TCB is at `%gs`. Until
-/// then `%gs` may be the user's, and neither a check nor a guard would find the TCB.
-pub fn swaps_gs(program: &Program<'_>, entry: u64) -> Option<u64> {
-    let has_swap = |image: &Image<'_>, entry| {
-        (image.instructions_of(entry).iter()).any(|it| it.mnemonic() == Mnemonic::Swapgs)
-    };
-    let image = program.image();
-    let mut level =
-        BTreeSet::from_iter((image.runtime.tcb.segment == Register::GS).then_some(entry));
-    for _ in 0..SWAP_DEPTH {
-        if let Some(&found) = level.iter().find(|&&entry| has_swap(image, entry)) {
-            return Some(found);
-        }
-        let uses = level
-            .iter()
-            .flat_map(|&it| program.frame(it))
-            .flat_map(|it| &it.uses);
-        level = uses.filter_map(|used| used.callee.direct()).collect();
-    }
-    None
 }

@@ -12,14 +12,16 @@
 mod handlers;
 mod selectors;
 mod startup;
+mod swaps;
 
 use std::collections::{BTreeSet, HashSet};
 
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction, Mnemonic};
 
-pub use self::handlers::{is_compiled_handler, reaches_return, swaps_gs, unguarded_calls};
+pub use self::handlers::{Unguarded, is_compiled_handler, reaches_return, unguarded_calls};
 pub use self::selectors::lost_tcb;
 pub use self::startup::boot_callers;
+pub use self::swaps::swaps_gs;
 use crate::image::Image;
 use crate::pointers::Pointers;
 use crate::sweep::Sweep;

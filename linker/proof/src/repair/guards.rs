@@ -12,8 +12,9 @@ impl Plan<'_> {
         let guard = program.image().runtime.guard?;
         let handlers = program.code.entries.handlers.iter();
         let calls = handlers.flat_map(|&handler| unguarded_calls(program, handler));
+        let calls = calls.filter(|call| !call.is_outside_swaps);
         let mut thunks = BTreeMap::new();
-        for (branch, callee) in calls.filter_map(|used| redirectable(program, used)) {
+        for (branch, callee) in calls.filter_map(|call| redirectable(program, call.used)) {
             // The guard passes on registers only.
             let split = program.frame(callee).and_then(|frame| frame.split);
             if split.is_none_or(|it| it.arguments == Some(0)) && swaps_gs(program, callee).is_none()

@@ -90,7 +90,8 @@ impl Step<'_> {
                 if at_least && (offset == 0 || request.floor.is_some()) =>
             {
                 request.floor = request.floor.max(Some(offset.saturating_neg()));
-                if signed {
+                // A port's boot stack has a limit of 0, which a signed comparison puts above it.
+                if signed && !self.image.runtime.is_port {
                     // Such a size cannot change the sign of an address, unless to make it negative.
                     request.below = matches!(request.size, Value::Constant(size) | Value::AtMost(size) if size < 3 << 61);
                 }

@@ -3,16 +3,16 @@
 use iced_x86::Mnemonic;
 
 use super::{Judge, Room};
-use crate::entries::{self, Unchecked, swaps_gs, unguarded_calls};
+use crate::entries::{self, Unchecked, Unguarded, swaps_gs, unguarded_calls};
 use crate::error::Fault;
-use crate::frame::{Callee, Cause, Frame, Use};
+use crate::frame::{Callee, Cause, Frame};
 use crate::margin::{self, LARGEST_EXCESS, LARGEST_TRAP};
 use crate::report::Chain;
 use crate::source::{self, Lines};
 
 pub(super) enum Flaw<'a> {
     /// A handler gets to a check by this call.
-    Unguarded(&'a Use),
+    Unguarded(Unguarded<'a>),
     /// A handler is too deep for every segment to hold it.
     DeepTrap,
     /// This thunk stands for a handler's address.
@@ -31,7 +31,7 @@ impl<'a> Judge<'a> {
             let trap = margin::trap(program, &self.costs, entry);
             let unguarded = unguarded_calls(program, entry)
                 .first()
-                .map(|used| Flaw::Unguarded(used));
+                .map(|&call| Flaw::Unguarded(call));
             return unguarded.or(trap
                 .filter(|it| it.exceeds(LARGEST_TRAP))
                 .map(|_| Flaw::DeepTrap));
@@ -54,11 +54,10 @@ impl<'a> Judge<'a> {
             let calls = frame.uses.iter().filter(|used| used.address == address);
             let mut callees = calls.filter_map(|used| used.callee.direct());
             let is_return = image.instruction(address).mnemonic() == Mnemonic::Ret;
-            // Unoptimised Rust checks pointers and sums even here. If that fails, the kernel is lost anyway.
-            let is_panic = |to| source::name(image, to).starts_with("core::panicking::");
             // A tail call of it returns too.
             let is_checked = callees.any(|to| {
-                (program.is_checked(to) && !is_panic(to)) || Some(to) == image.runtime.switch_to
+                (program.is_checked(to) && !source::is_panic(image, to))
+                    || Some(to) == image.runtime.switch_to
             });
             (is_return || is_checked).then_some(Flaw::AfterSwitch(address))
         })
@@ -74,11 +73,11 @@ impl<'a> Judge<'a> {
         };
         let whole_chain = || self.chain(&self.entered(frame.entry, Room::Reserve, 0), Some(lines));
         let (what, chain, advice) = match *flaw {
-            Flaw::Unguarded(used) => {
-                let (fault, advice) = self.explain_unguarded(used);
+            Flaw::Unguarded(call) => {
+                let (fault, advice) = self.explain_unguarded(call);
                 let what = format!(
                     "The handler `{name}` {fault} at {}, with no guard.",
-                    place(used.address)
+                    place(call.used.address)
                 );
                 (what, Chain(Vec::new()), advice)
             }
@@ -152,13 +151,13 @@ impl<'a> Judge<'a> {
         }
     }
 
-    fn explain_unguarded(&self, used: &Use) -> (String, String) {
+    fn explain_unguarded(&self, call: Unguarded<'_>) -> (String, String) {
         const BY_HAND: &str = "make the call through the guard:\n    \
             Rust: stacklet_port::guard(|| function(argument))\n    \
             C: stacklet_guard(argument, function);\n    \
             assembly: put the argument in rdi and the function in rsi, and `call stacklet_guard`";
         let image = self.program.image();
-        let callee = used.callee.direct();
+        let callee = call.used.callee.direct();
         let fault = callee.map_or("calls through a pointer".to_owned(), |callee| {
             format!("calls the checked `{}`", source::name(image, callee))
         });
@@ -169,6 +168,10 @@ impl<'a> Judge<'a> {
             (_, Some((callee, swapper))) => format!(
                 "`{}` has a `swapgs`, before which a guard may not find the TCB. If that is the handler's own, {}\n  If %gs is the kernel's by then, {BY_HAND}",
                 source::name(image, swapper),
+                self.say("unchecked", &source::name(image, callee))
+            ),
+            _ if call.is_outside_swaps && let Some(callee) = callee => format!(
+                "That is before its first `swapgs` or after its last, where a guard may not find the TCB. Move the call, or {}\n  If %gs is the kernel's there, {BY_HAND}",
                 self.say("unchecked", &source::name(image, callee))
             ),
             _ => format!("The link guards direct calls that pass nothing on the stack. Either make it one, or {BY_HAND}"),

@@ -395,3 +395,26 @@ fn read_only_data_may_share_the_section_of_the_code() {
         assert_says(&image.refusal(), &["`f` needs 4008 bytes"]);
     }
 }
+
+#[test]
+fn only_calls_between_the_swaps_are_guarded() {
+    let swap = "test byte ptr [rsp + 8], 3; jz 1f; swapgs; 1:";
+    let handler = |body: String| {
+        port(&format!(
+            "{AT_GS}; function h; {body}; iretq; data .quad h
+             checked g; ret; function helper; call g; ret"
+        ))
+    };
+    handler(format!("{swap} call g; {swap} nop")).report();
+    for outside in ["call g", "call helper"] {
+        for body in [
+            format!("{outside}; {swap} {swap} nop"),
+            format!("{swap} {swap} {outside}"),
+        ] {
+            assert_says(
+                &handler(body).refusal(),
+                &["before its first `swapgs`", "--stacklet-unchecked=g"],
+            );
+        }
+    }
+}
