@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// An image from `stacklet build`
+    /// An image from `stacklet build` or `stacklet-ld`
     #[arg(value_name = "ELF")]
     image: PathBuf,
 }

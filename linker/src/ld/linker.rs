@@ -47,6 +47,10 @@ impl Linker {
         command
     }
 
+    pub fn is_gnu_ld(&self) -> Result<bool> {
+        Ok(self.run(["--version"])?.stdout.starts_with(b"GNU ld"))
+    }
+
     pub fn pass_on(&self, words: &[Word]) -> Result<ExitStatus> {
         let status = self
             .command()

@@ -86,7 +86,7 @@ pub fn link_kernel(
     }
     parsed.refuse_what_cannot_be_proved()?;
     let has_bitcode = inputs.have_bitcode();
-    let mut prepared = inputs.prepare(&parsed, supplies, scratch)?;
+    let mut prepared = inputs.prepare(&parsed, &linker, supplies, scratch)?;
 
     let is_c = prepared.runtime.is_none();
     let mut saves_vectors = false;

@@ -82,7 +82,7 @@ __attribute__((noinline, target("general-regs-only"))) void count_step(void) {
 
 __attribute__((interrupt, target("general-regs-only"))) void step(void *frame) {
     (void)frame;
-    count_step();
+    count_step(); // NOLINT(clang-diagnostic-excessive-regsave)
 }
 
 static void install_step(void) {

@@ -42,7 +42,7 @@ fn the_example_runs_plain_and_stressed() {
 
     let report = report(&build.path().join("kernel.elf"));
     for part in [
-        "Handlers: 49.",
+        "Handlers: 49. Every chain counts 168 bytes",
         "the CPU's frame",
         "  start32\n",
         "  system_call_entry\n",
@@ -104,6 +104,8 @@ fn the_library_holds_under_a_trap_after_every_instruction_and_without_memory() {
 #[test]
 fn threads_move_between_two_cpus_of_which_one_starts_in_16_bit_mode() {
     let kernel = Variant::of("port-c")
+        // A script may name an object.
+        .replace("kernel.ld", "{ *(.text)", "{ build/main.o(.text) *(.text)")
         .write("main.c", &guest("two_cpus.c"))
         .write("second_cpu.S", &guest("second_cpu.S"))
         .replace("Makefile", " threads main split)", " second_cpu main)")

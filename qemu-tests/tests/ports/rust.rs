@@ -23,6 +23,13 @@ fn assert_runs(outcome: &Outcome, is_stressed: bool) {
 fn the_example_runs_plain_and_stressed() {
     let (example, target) = (root().join("examples/port-rust"), scratch("none"));
     let folder = format!("CARGO_TARGET_DIR={}", target.display());
+    // Cargo does not link again for a new linker.
+    let outputs = fs::read_dir(target.join("x86_64-unknown-none/release/deps"));
+    for file in outputs.into_iter().flatten().flatten() {
+        if file.file_name().to_string_lossy().starts_with("port_rust") {
+            fs::remove_file(file.path()).unwrap();
+        }
+    }
     assert_runs(
         &make(
             &example,

@@ -147,7 +147,7 @@ fn a_call_that_cannot_be_guarded_is_refused_with_the_line_to_write() {
 #[test]
 fn nothing_is_guarded_before_swapgs_until_the_author_has_spoken() {
     let source = format!(
-        "{AT_GS}; function h; first: call swap; second: call g; iretq; data .quad h
+        "{AT_GS}; function h; first: call swap; second: call g; call swap; iretq; data .quad h
          checked swap; swapgs; ret; checked g; ret"
     );
     let lines = [

@@ -1,4 +1,6 @@
-//! Reads a link's files, says which setting is missing if some code has no checks, and compiles bitcode.
+//! Reads a link's files, and turns them into objects that the real linker can take.
+
+mod settings;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
@@ -7,30 +9,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use object::read::archive::ArchiveFile;
 
 use super::Supplies;
 use super::arguments::{Arguments, Word};
+use super::linker::Linker;
 use super::survey::{Language, Survey};
 use crate::llvm::{Origin, Port, compile_for_port};
 use crate::notes::Notes;
-
-const NEEDS_BITCODE: &str =
-    "rustc has made machine code, to which no checks can be added. Add this \
-to .cargo/config.toml, and to RUSTFLAGS too if that is set, as it replaces the file's flags:
-    [target.'cfg(target_os = \"none\")']
-    rustflags = [\"-Clinker-plugin-lto\"]";
-const NEEDS_ONE_MODULE: &str = "`core` and the other crates come apart from the kernel, and would \
-have no checks. Add this to Cargo.toml, in the workspace's root if there is one:
-    [profile.dev]
-    lto = \"fat\"
-    [profile.release]
-    lto = \"fat\"";
-const NEEDS_PORT: &str = "the kernel has no split-stack runtime. docs/porting.md shows the file to add:
-    Rust: depend on `stacklet-port`, implement `Port`, and add `stacklet_port::install!(Kernel);`
-    C: include <stacklet_port.h>, and define stacklet_allocate, stacklet_release and stacklet_overflowed
-If this is a user program, compile it without the flags from `stacklet-ld --cflags`.";
 
 /// An object, alone or in an archive.
 struct Member {
@@ -109,23 +96,32 @@ impl Inputs {
     pub fn prepare(
         mut self,
         arguments: &Arguments,
+        linker: &Linker,
         supplies: &dyn Supplies,
         scratch: &Path,
     ) -> Result<Prepared> {
         self.require_rust_settings()?;
         let unchecked = &arguments.kernel.unchecked;
-        let mut rebuilt = BTreeSet::new();
+        let mut changed = BTreeSet::new();
         for (index, input) in &mut self.0 {
             for member in input.members.iter_mut().filter(|it| it.survey.is_bitcode) {
                 member.compile(supplies, unchecked)?;
-                rebuilt.insert(*index);
+                changed.insert(*index);
             }
         }
         let unchecked_files = self.require_c_settings(unchecked)?;
-        ensure!(
-            self.any(|it| it.defines_runtime || it.defines_hooks),
-            NEEDS_PORT
-        );
+        self.require_runtime()?;
+
+        // GNU ld ignores the notes, and there a script can name an object only if it is not a copy.
+        if !linker.is_gnu_ld()? {
+            for (index, input) in &mut self.0 {
+                for member in &mut input.members {
+                    if Notes::read(&member.bytes)?.hide_split_stack(&mut member.bytes) {
+                        changed.insert(*index);
+                    }
+                }
+            }
+        }
 
         let with_room = scratch.join("stacklet.o");
         let mut prepared = Prepared {
@@ -141,7 +137,7 @@ impl Inputs {
                 (Some(input), _) => {
                     let folder = scratch.join(index.to_string());
                     fs::create_dir(&folder)?;
-                    input.prepare(rebuilt.contains(&index), &folder, &mut prepared)?;
+                    input.prepare(changed.contains(&index), &folder, &mut prepared)?;
                 }
                 (None, Word::Strip(flag)) if flag == "-s" || flag == "--strip-all" => {
                     prepared.words.push("--strip-debug".into())
@@ -163,74 +159,6 @@ impl Inputs {
             prepared.words.extend(["-z".into(), "notext".into()]);
         }
         Ok(prepared)
-    }
-
-    fn require_rust_settings(&self) -> Result<()> {
-        let (mut lacks_bitcode, mut lacks_one_module) = (false, false);
-        for input in self.0.values() {
-            for member in input
-                .members
-                .iter()
-                .filter(|it| it.survey.language == Language::Rust)
-            {
-                // Other objects in archives are of `no_builtins` crates, which are never optimised with the rest.
-                let is_kernels = input.archive.is_none() || member.survey.defines_runtime;
-                lacks_one_module |= member.name.starts_with("core-");
-                let is_dependency = input.path.extension() == Some("rlib".as_ref());
-                lacks_bitcode |= is_kernels
-                    && !is_dependency
-                    && !member.survey.is_bitcode
-                    && member.survey.has_own_code;
-            }
-        }
-        let lacks = [
-            (lacks_bitcode, NEEDS_BITCODE),
-            (lacks_one_module, NEEDS_ONE_MODULE),
-        ];
-        let advice = Vec::from_iter(
-            lacks
-                .into_iter()
-                .filter_map(|(lacks, advice)| lacks.then_some(advice)),
-        );
-        ensure!(advice.is_empty(), advice.join("\nAlso, "));
-        Ok(())
-    }
-
-    /// Returns those of `unchecked` that name a file.
-    fn require_c_settings(&self, unchecked: &[String]) -> Result<BTreeSet<String>> {
-        let (mut excused, mut lacking) = (BTreeSet::new(), Vec::new());
-        for input in self.0.values() {
-            let file = input.path.file_name().unwrap_or_default();
-            for member in &input.members {
-                let Survey {
-                    language,
-                    has_own_code,
-                    has_checks,
-                    ..
-                } = member.survey;
-                let names = [input.path.as_os_str(), file, member.name.as_ref()];
-                let excuse = unchecked.iter().find(|it| names.contains(&it.as_ref()));
-                if language == Language::C && has_own_code && !has_checks && excuse.is_none() {
-                    lacking.push((&member.name, input.archive.as_ref().map(|_| file)));
-                }
-                excused.extend(excuse.cloned());
-            }
-        }
-        let Some(&(first, archive)) = lacking.first() else {
-            return Ok(excused);
-        };
-        let place = archive.map_or(String::new(), |it| format!(" in {}", it.display()));
-        let more = match lacking.len() - 1 {
-            0 => String::new(),
-            more => format!(", as were {more} more objects"),
-        };
-        bail!(
-            "{first}{place} was compiled without checks{more}. Add this, and build from clean:\n    \
-             to a Makefile: CFLAGS += $(shell stacklet-ld --cflags $(CC))\n    \
-             to a build script's flags: -fsplit-stack\n\
-             If it is meant to have none, {}",
-            stacklet_proof::lines_to_add("unchecked", first)
-        )
     }
 }
 
@@ -269,11 +197,12 @@ impl Input {
     }
 
     /// Adds the words that stand for this file. A copy keeps its name, which a script may match.
-    fn prepare(mut self, is_rebuilt: bool, folder: &Path, prepared: &mut Prepared) -> Result<()> {
-        let mut is_changed = is_rebuilt;
-        for member in &mut self.members {
-            is_changed |= Notes::read(&member.bytes)?.hide_split_stack(&mut member.bytes);
-        }
+    fn prepare(
+        mut self,
+        mut is_changed: bool,
+        folder: &Path,
+        prepared: &mut Prepared,
+    ) -> Result<()> {
         if let Some(index) = self.members.iter().position(|it| it.survey.defines_runtime) {
             let runtime = folder.join("runtime.o");
             fs::write(&runtime, self.members.remove(index).bytes)?;
