@@ -29,7 +29,7 @@ pub struct Stacks {
     /// Never grow: running out of the first segment is an overflow
     #[arg(long)]
     check_only: bool,
-    /// The stack for unchecked code with no known bound [default: 64K]
+    /// Room for unchecked code with no known bound, before 8M more on demand [default: 64K]
     #[arg(long, value_name = "SIZE", value_parser = size::bytes)]
     large_stack: Option<u64>,
     /// Stack arguments copied for a call to such code through a pointer [default: 256]
