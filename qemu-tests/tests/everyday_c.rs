@@ -223,3 +223,30 @@ fn the_fortified_strlcpy_and_strlcat_copy_or_abort() {
         assert_eq!(outcome.failed(134, &["buffer overflow"]).stdout, before);
     }
 }
+
+#[test]
+fn arrays_in_loops_do_not_pile_up_beside_allocas() {
+    for (compiler, flags) in [
+        ("gcc", "-O0"),
+        ("gcc", "-O2"),
+        ("gcc", "-Os -g0 -masm=intel"),
+        ("gcc", "-O3 -funroll-loops -fPIC"),
+        ("gcc", "-O2 -mcmodel=large"),
+    ] {
+        let guest = Guest::new(source("arrays.c")).cc(compiler, flags);
+        let limits = ["--budget", "4M", "--max-segment", "16K"];
+        let outcome = guest.options(limits).passes();
+        assert!(outcome.stat("alloca_heap_blocks") >= 7000, "{outcome}");
+    }
+}
+
+#[test]
+fn arrays_that_pile_up_in_a_prebuilt_object_are_explained() {
+    let folder = tempfile::tempdir().unwrap();
+    let object = folder.path().join("arrays.o");
+    gcc(&source("arrays.c"), "-c -O1 -fPIC -fsplit-stack", &object);
+    let guest = Guest::new(object).options(["--budget", "4M", "--max-segment", "16K"]);
+    guest
+        .run()
+        .failed(134, &["alloca_before", "array in a loop"]);
+}

@@ -1,11 +1,15 @@
 //! Mends gcc's assembly where its split stacks are wrong, or hold on to memory. What the assembly
 //! does not show about a function comes from gcc's dumps of its last passes.
 
+mod arrays;
+
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::fs;
 
 use anyhow::{Context, Result};
+
+use arrays::{Call, Sites};
 
 /// The passes that tell what a function does.
 const DUMPS: [&str; 2] = ["tree-optimized", "tree-tailc-details"];
@@ -30,8 +34,10 @@ struct Function {
     is_unchecked: bool,
     is_variadic: bool,
     is_variadic_for_windows: bool,
-    /// Whether it may come back to an allocation whose block is still live.
-    keeps_blocks: bool,
+    has_arrays: bool,
+    calls_alloca: bool,
+    /// Whether a call of itself became a jump, after which the caller's arrays are still live.
+    has_lost_calls: bool,
 }
 
 impl Function {
@@ -40,21 +46,19 @@ impl Function {
         self.is_unchecked |= attributes.is_some_and(|all| all.contains("no_split_stack"));
         self.is_variadic_for_windows |= dump.contains("__builtin_ms_va_start (");
         self.is_variadic |= dump.contains("va_start (");
-        self.keeps_blocks |=
-            dump.contains("alloca (") || dump.contains("Eliminated tail recursion");
+        self.has_arrays |= dump.contains(ARRAY_BUILTIN);
+        self.calls_alloca |= dump.contains("alloca (");
+        self.has_lost_calls |= dump.contains("Eliminated tail recursion");
     }
 }
 
-fn read_dumps(dumps: &str) -> HashMap<&str, Function> {
-    let mut functions: HashMap<_, Function> = HashMap::new();
-    for dump in dumps.split("\n;; Function ").skip(1) {
-        // It starts with "NAME (SYMBOL, ".
-        if let Some((symbol, rest)) = dump.split_once(" (").and_then(|it| it.1.split_once(',')) {
-            let symbol = symbol.trim_start_matches('*');
-            functions.entry(symbol).or_default().learn(rest);
-        }
-    }
-    functions
+/// Each function's symbol, and its part of `dump`.
+fn parts(dump: &str) -> impl Iterator<Item = (&str, &str)> {
+    dump.split("\n;; Function ").skip(1).filter_map(|part| {
+        // It starts with "NAME (SYMBOL, ". A C++ name has spaces and brackets of its own.
+        let (names, rest) = part.split_once(", funcdef_no=")?;
+        Some((names.rsplit_once(" (")?.1.trim_start_matches('*'), rest))
+    })
 }
 
 /// Returns the assembly of one file, mended. `source` is the file's preprocessed text. `compile`
@@ -65,20 +69,42 @@ pub fn mended_assembly(
     mut compile: impl FnMut(&[OsString]) -> Result<Vec<u8>>,
 ) -> Result<Vec<u8>> {
     let folder = tempfile::tempdir().context("cannot create a temporary folder; check TMPDIR")?;
-    let flags = DUMPS.map(|pass| {
+    let write_dump = |pass: &str| {
         let mut flag = OsString::from(format!("-fdump-{pass}="));
         flag.push(folder.path().join(pass));
         flag
-    });
-    let assembly = compile(&flags)?;
+    };
     // A pass that does not run at this level leaves no dump.
-    let dumps = DUMPS.map(|pass| fs::read(folder.path().join(pass)).unwrap_or_default());
-    let dumps = dumps.concat();
-    Ok(mend(&assembly, source, &String::from_utf8_lossy(&dumps)))
+    let read_dump = |pass| {
+        String::from_utf8_lossy(&fs::read(folder.path().join(pass)).unwrap_or_default())
+            .into_owned()
+    };
+    let mut assembly = compile(&DUMPS.map(write_dump))?;
+    let dumps = DUMPS.map(read_dump).concat();
+    let mut functions: HashMap<&str, Function> = HashMap::new();
+    for (symbol, part) in parts(&dumps) {
+        functions.entry(symbol).or_default().learn(part);
+    }
+
+    // Few files have such a function, and only they pay for a dump that is a hundred times their size.
+    if functions
+        .values()
+        .any(|it| it.has_arrays && it.calls_alloca)
+    {
+        let flags = arrays::FLAGS.map(OsString::from);
+        assembly = compile(&[&flags[..], &[write_dump(arrays::DUMP)]].concat())?;
+    }
+    let dump = read_dump(arrays::DUMP);
+    let sites = parts(&dump).map(|(symbol, part)| (symbol, Sites::read(part)));
+    Ok(mend(&assembly, source, &functions, sites.collect()))
 }
 
-fn mend(assembly: &[u8], source: &str, dumps: &str) -> Vec<u8> {
-    let functions = read_dumps(dumps);
+fn mend(
+    assembly: &[u8],
+    source: &str,
+    functions: &HashMap<&str, Function>,
+    mut sites: HashMap<&str, Sites<'_>>,
+) -> Vec<u8> {
     let mut mender = Mender {
         // A program's own calls of this last as `alloca` does, and the dumps show them as arrays.
         knows_arrays: !source.contains(ARRAY_BUILTIN),
@@ -92,6 +118,9 @@ fn mend(assembly: &[u8], source: &str, dumps: &str) -> Vec<u8> {
         if let Some(symbol) = declared_function(text) {
             let whole = symbol.strip_suffix(".cold");
             mender.function = functions.get(whole.unwrap_or(symbol)).copied();
+            if whole.is_none() {
+                mender.sites = sites.remove(symbol).unwrap_or_default();
+            }
             mender.stage = whole.map_or(Stage::Start, |_| Stage::Done);
         }
         mender.line(text);
@@ -116,28 +145,29 @@ enum Stage {
 }
 
 #[derive(Default)]
-struct Mender {
+struct Mender<'a> {
     output: Vec<u8>,
     knows_arrays: bool,
     is_intel_syntax: bool,
     function: Option<Function>,
     stage: Stage,
+    sites: Sites<'a>,
+    /// The comment lines since the last instruction. With `-dP` they describe the next.
+    comments: String,
 }
 
-impl Mender {
+impl Mender<'_> {
     fn line(&mut self, line: &str) {
         let code = line.trim();
         // gcc's own directive comes before all functions.
         self.is_intel_syntax |= self.function.is_none() && code.starts_with(".intel_syntax");
         let is_instruction = !code.starts_with(['.', '#']);
+        if code.starts_with('#') {
+            self.comments.push_str(line);
+        }
+        let for_array = is_instruction.then(|| self.for_array(line)).flatten();
         match self.function {
-            Some(function) if is_instruction && code.contains(ALLOCATE) => {
-                // Whoever comes back to an array's declaration has left its scope, so the runtime
-                // may free the earlier array. gcc itself never says when a scope ends.
-                let is_array = self.knows_arrays && !function.keeps_blocks;
-                let callee = if is_array { ALLOCATE_ARRAY } else { ALLOCATE };
-                self.copy(&line.replace(ALLOCATE, callee));
-            }
+            _ if let Some(line) = for_array => self.copy(&line),
             Some(function)
                 if function.is_variadic && (is_instruction || code == ".cfi_startproc") =>
             {
@@ -145,6 +175,28 @@ impl Mender {
             }
             _ => self.copy(line),
         }
+    }
+
+    /// What the instruction becomes if it serves to allocate an array. Whoever comes back to an array's
+    /// declaration has left its scope, so the runtime may free the earlier array. gcc itself never
+    /// says when a scope ends.
+    fn for_array(&mut self, line: &str) -> Option<String> {
+        let comments = std::mem::take(&mut self.comments);
+        let function = self.function?;
+        if !self.knows_arrays || function.has_lost_calls {
+            return None;
+        }
+        let renamed = || {
+            line.contains(ALLOCATE)
+                .then(|| line.replace(ALLOCATE, ALLOCATE_ARRAY))
+        };
+        if !function.calls_alloca {
+            return renamed();
+        }
+        let call = Call::read(&comments)?;
+        let is_for_array = self.sites.is_for_array(call, line.contains(ALLOCATE));
+        // The large code model calls through a register, which an alloca may share.
+        is_for_array.then(|| renamed().unwrap_or_else(|| format!("\tcall {ALLOCATE_ARRAY}@PLT\n")))
     }
 
     fn variadic_line(&mut self, function: Function, line: &str) {
