@@ -93,6 +93,17 @@ fn repaired_rust_runs_right_under_stress() {
 }
 
 #[test]
+fn repaired_landing_pads_run_right() {
+    let workshop = Workshop::new();
+    for stress in [false, true] {
+        let guest = Guest::new(source("pads.rs")).with(workshop.path("unchecked.o"));
+        let outcome = guest.stress(stress).passes();
+        assert_eq!(outcome.stdout, "50000\n", "{outcome}");
+        assert!(outcome.stat("splits") >= 500, "{outcome}");
+    }
+}
+
+#[test]
 fn no_run_goes_deeper_than_the_proof_said_and_one_goes_as_deep() {
     let workshop = Workshop::new();
     let files = [

@@ -122,6 +122,11 @@ static void with_vectors(void) {
     print("vectors kept\n");
 }
 
+__attribute__((no_split_stack, noinline)) uint64_t unbounded(uint64_t levels) {
+    volatile uint64_t mark = levels;
+    return levels == 0 ? 0 : unbounded(levels - 1) + (mark == levels);
+}
+
 static void runaway(void) { deep(UINT64_MAX); }
 
 static void *recurse(void *levels) { return (void *)deep((uintptr_t)levels); }
@@ -154,9 +159,9 @@ int main(void) {
     __asm__ volatile("mov %0, %%cr4" : : "r"(0x620ul) : "memory"); /* SSE, without XSAVE */
     machine_start();
     install_step();
-    /* Before the CPU has started, a handler and an array both stay on the boot stack. */
+    /* Before the CPU has started, a handler, an array and unchecked code all stay on the boot stack. */
     __asm__ volatile("int %0" : : "i"(DEBUG_VECTOR) : "memory");
-    REQUIRE(steps == 1 && deep(10) == 10);
+    REQUIRE(steps == 1 && deep(10) == 10 && unbounded(steps) == 1);
     stacklet_cpu_start(&cpu);
 
     void (*const trials[])(void) = {stepped, with_vectors, guarded,

@@ -98,6 +98,11 @@ fn the_library_holds_under_a_trap_after_every_instruction_and_without_memory() {
                 "stepped\nvectors kept\nguarded\nno memory\nno memory for a guard\nfixed, fatal\n";
             assert_eq!(outcome.stdout, expected, "{outcome}");
         }
+        let report = report(&kernel.path().join("build/kernel.elf"));
+        assert!(
+            report.contains("which this platform does not guard:\n  unbounded"),
+            "{report}"
+        );
     }
 }
 
