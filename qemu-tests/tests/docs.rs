@@ -189,3 +189,27 @@ fn every_option_of_run_is_documented() {
         assert!(manual.contains(&format!("`{option}")), "{option}");
     }
 }
+
+#[test]
+fn the_reading_order_names_files_and_their_lengths() {
+    let page = fs::read_to_string(root().join("docs/architecture.md")).unwrap();
+    let row = |line: &str| {
+        let (file, rest) = line.strip_prefix("| `")?.split_once("` | ")?;
+        Some((
+            file.to_owned(),
+            rest.split_once(" | ")?.0.parse::<usize>().ok()?,
+        ))
+    };
+    let rows = Vec::from_iter(page.lines().filter_map(row));
+    assert!(rows.len() > 30);
+    for (file, said) in rows {
+        let lines = fs::read_to_string(root().join(&file))
+            .unwrap()
+            .lines()
+            .count();
+        assert!(
+            lines.abs_diff(said) <= 5 + said / 10,
+            "{file} has {lines} lines"
+        );
+    }
+}
