@@ -234,7 +234,7 @@ fn stress_finds_an_overrun() {
         let mut frame = [0u8; 16];
         black_box(&mut frame);
         let limit: usize;
-        // SAFETY: it is not, which is the point. The byte is this segment's canary.
+        // SAFETY: it is not, which is the point. The byte is this segment's tripwire.
         unsafe {
             core::arch::asm!("mov {}, fs:[0x70]", out(reg) limit);
             ((limit - stack::reserve() - offset) as *mut u8).write_volatile(0);

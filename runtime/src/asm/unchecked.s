@@ -36,6 +36,9 @@ stacklet_end __morestack_non_split
 // Jumped to in place of the function in r11, by the thunk that stands for its address.
 stacklet_function __fnptr_morestack
     load_current r10
+    // A boot stack has no segment to read. __morestack_non_split then runs the target in place.
+    cmp rsp, r10
+    ja .Lfnptr_split
     cmp byte ptr [r10 + {takes_unchecked}], 0
     je .Lfnptr_split
     mov r10, fs:[{tcb_limit}]
