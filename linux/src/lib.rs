@@ -99,6 +99,7 @@ unsafe impl Platform for Linux {
             Cause::Overrun => "unchecked code has used up the reserve; raise `ulimit -s`",
             _ => "look for endless recursion, or give the process more memory",
         };
+        let remedy = overflow.hint().unwrap_or(remedy);
         sys::die(format_args!(
             "stack overflow at a depth of {depth} bytes, asking for {} more: {cause}; {remedy}",
             overflow.requested

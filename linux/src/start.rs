@@ -78,7 +78,9 @@ extern "C" fn start_main_thread() {
     }
     let top = header as usize;
     let allowed = sizes::stack_limit();
-    let limit = top - MAIN_ROOM.min(allowed / 2);
+    // If the limit were a whole number of pages under the header, the CPU would mistake a split's
+    // pushes for stores to the header, and make each crossing wait.
+    let limit = top - (MAIN_ROOM.min(allowed / 2) & !(PAGE - 1)) + PAGE / 2;
     let wanted = (limit - sizes::reserve()) & !(PAGE - 1);
     let base = match top.checked_sub(allowed) {
         Some(end) if end > wanted => deepen(top, end, wanted),
