@@ -50,6 +50,7 @@ pass!(both => ensure, check_only, invalid_settings, round_robin, string_function
 pass!(both => overflow_at_every_step, spawn_without_memory);
 pass!(everywhere => join, detach, sleep, mutex, condvar, channel, preemption, poison);
 pass!(everywhere => poison_by_an_interrupt_handler);
+pass!(counted => a_habit_never_fails_a_spawn);
 pass!(counted => poison_reaches_the_waiters_of_each_mutex);
 pass!(both => poison_by_a_stop_of_the_world, poison_by_an_overflow_handler);
 pass!(both => a_guard_outlives_a_stop_of_the_world);

@@ -61,6 +61,11 @@ impl Stack {
         }
         let bytes = (uncounted - address).next_multiple_of(16);
         if address < segment.base {
+            // A slow return posts its request on the segment before, while this one is still current.
+            // If that is guarded too and lies lower, its new page would pass for our guard.
+            if segment.and_older().any(|older| older.contains(address)) {
+                return;
+            }
             let is_near = site.sp >= segment.base.saturating_sub(LONGEST_STEP);
             let is_in_a_frame = address.saturating_add(RED_ZONE) >= site.sp;
             if address.abs_diff(site.sp) <= RED_ZONE || (is_near && is_in_a_frame) {

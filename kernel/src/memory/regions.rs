@@ -12,6 +12,7 @@ use x86_64::PhysAddr;
 use x86_64::structures::paging::{FrameAllocator, PageTable, PhysFrame, Size4KiB};
 
 use crate::machine::paging;
+use crate::records::cpu;
 
 const MAX_REGIONS: usize = 64;
 const PAGE: u64 = 4096;
@@ -19,7 +20,6 @@ const PAGE: u64 = 4096;
 /// The free bytes that allocations must leave. Without them, a thread whose allocation has failed
 /// could not get the segment that it needs to print so. Only shallow stacks may have them.
 pub(super) const HEADROOM: usize = 512 << 10;
-static HELD_BACK: AtomicUsize = AtomicUsize::new(HEADROOM);
 static SIZE: AtomicUsize = AtomicUsize::new(0);
 
 /// In order of address, and then empty ones.
@@ -42,7 +42,11 @@ pub(super) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
     let count = heaps.iter().take_while(|heap| heap.size() != 0).count();
     let in_use = &mut heaps[..count];
     let free: usize = in_use.iter().map(Heap::free).sum();
-    if free.saturating_sub(HELD_BACK.load(Relaxed)) < layout.size() {
+    let held_back = match cpu::current().cache.may_use_headroom.get() {
+        true => 0,
+        false => HEADROOM,
+    };
+    if free.saturating_sub(held_back) < layout.size() {
         return None;
     }
     in_use
@@ -51,11 +55,12 @@ pub(super) fn allocate(layout: Layout) -> Option<NonNull<u8>> {
         .find_map(|heap| heap.allocate_first_fit(layout).ok())
 }
 
-/// Lets the allocations of `f` take the last bytes too. The world is stopped.
+/// Lets the allocations of `f` take the last bytes too, and not those of other CPUs.
 pub(crate) fn without_headroom<R>(f: impl FnOnce() -> R) -> R {
-    HELD_BACK.store(0, Relaxed);
+    let may_use = &cpu::current().cache.may_use_headroom;
+    let before = may_use.replace(true);
     let result = f();
-    HELD_BACK.store(HEADROOM, Relaxed);
+    may_use.set(before);
     result
 }
 

@@ -29,6 +29,8 @@ pub(crate) struct Cpu {
     /// Whether `registers` holds those of `current`. The assembly keeps this true at every
     /// instruction, since gdb may stop the machine at any and would show another thread's.
     pub interrupted: Cell<bool>,
+    /// Whether `current` waits for a page, with its registers in `fault_registers`.
+    pub is_faulting: Cell<bool>,
     /// Why `current` will end, while its overflow handler runs.
     pub ending: Cell<Option<JoinError>>,
     /// Where `current` stands meanwhile.
@@ -73,6 +75,8 @@ pub(crate) struct Cache {
     pub magazines: [Magazine; CLASSES],
     /// One free block for each doubling from 8 KiB to 1 MiB.
     pub blocks: [Cell<Option<NonNull<[u8]>>>; 7],
+    /// Whether the allocation that this CPU is making may take the heap's last bytes.
+    pub may_use_headroom: Cell<bool>,
     /// Bytes allocated here, less those released here. Only the sum over all CPUs has a meaning.
     pub used: AtomicUsize,
     pub allocations: AtomicUsize,
@@ -110,6 +114,7 @@ impl Cpu {
             fault: CpuTask::new(),
             current: Cell::new(None),
             interrupted: Cell::new(false),
+            is_faulting: Cell::new(false),
             ending: Cell::new(None),
             overflow_site: Cell::new(None),
             is_lent: Cell::new(false),
@@ -128,6 +133,7 @@ impl Cpu {
                     }
                 }; CLASSES],
                 blocks: [const { Cell::new(None) }; _],
+                may_use_headroom: Cell::new(false),
                 used: AtomicUsize::new(0),
                 allocations: AtomicUsize::new(0),
             },

@@ -142,7 +142,7 @@ pub(super) fn restore(cpu: &Cpu, task: &Task) {
     }
 }
 
-/// The registers of `task`, if an interrupt stopped it.
+/// The registers of `task`, if an interrupt or a page fault stopped it.
 ///
 /// # Safety
 ///
@@ -150,6 +150,9 @@ pub(super) fn restore(cpu: &Cpu, task: &Task) {
 pub(crate) unsafe fn registers_of(task: &Task) -> Option<NonNull<Interrupted>> {
     task.tcb.platform.preempted.get().or_else(|| {
         let cpu = cpu::running(task)?;
+        if cpu.is_faulting.get() {
+            return NonNull::new(cpu.fault_registers.get());
+        }
         NonNull::new(cpu.registers.get()).filter(|_| cpu.interrupted.get())
     })
 }

@@ -41,7 +41,12 @@ fn serve(saved: &Interrupted, task: *const Task, address: usize) -> bool {
         let stack = &(*task).tcb.stack;
         stack.touch::<Kernel>(address, site);
         let page = || memory::allocate_for_stack(PAGE, || stack.extent(site.sp).0);
-        if is_ours && guarded::touch(address, page).is_none() {
+        // If memory is short, other CPUs may stop the world first. One that patches code must know
+        // that this thread stands at an instruction, and is not in a call.
+        cpu.is_faulting.set(is_thread);
+        let has_no_page = is_ours && guarded::touch(address, page).is_none();
+        cpu.is_faulting.set(false);
+        if has_no_page {
             stack.overflow::<Kernel>(Cause::NoMemory, PAGE.size(), site);
         }
         is_ours

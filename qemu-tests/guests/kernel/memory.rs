@@ -20,6 +20,7 @@ crate::cases!(
     shrink,
     spares_are_reclaimed,
     spawn_without_memory,
+    a_habit_never_fails_a_spawn,
     shallow_stacks_grow_with_the_heap_full,
     preempt_without_memory,
     allocator,
@@ -140,6 +141,27 @@ fn spawn_without_memory() {
         (refused, Builder::new().spawn(|| 7).unwrap().join())
     });
     assert_eq!(attempt.join(), Ok((Some(SpawnError::NoMemory), Ok(7))));
+}
+
+fn a_habit_never_fails_a_spawn() {
+    let park = || thread::sleep(Duration::from_millis(1));
+    let start = move |calls| Builder::new().spawn(move || descend(calls, &mut { park }));
+    let attempt = spawn_fixed(move || {
+        let cost_of_deep_spawn = || {
+            let before = heap::used();
+            let (deep, after) = (start(10_000).unwrap(), heap::used());
+            deep.join().unwrap();
+            after.saturating_sub(before)
+        };
+        let costs = [(); 4].map(|()| cost_of_deep_spawn());
+        assert!(costs[3] > 400 << 10, "the site has not learnt: {costs:?}");
+
+        let room = black_box(Vec::<u8>::with_capacity(200 << 10));
+        let _hoard = exhaust_heap();
+        drop(room);
+        start(0).map(thread::JoinHandle::join)
+    });
+    assert_eq!(attempt.join(), Ok(Ok(Ok(()))));
 }
 
 fn shallow_stacks_grow_with_the_heap_full() {

@@ -65,3 +65,22 @@ fn the_guard_tells_an_overflow_from_a_wild_pointer() {
         thread.touch(address, segment.top());
     }
 }
+
+#[test]
+fn an_older_segment_at_a_lower_address_is_no_guard() {
+    let thread = Thread::plain();
+    // Freeing this opens a place on the other side, whichever way the host's heap grows.
+    let mut hole = Some(Vec::<u8>::with_capacity(
+        2 * Host::GUARDED_RESERVE + 4 * LARGE,
+    ));
+    let mut older = thread.call_unchecked();
+    for _ in 0..8 {
+        drop(std::hint::black_box(hole.take()));
+        let newer = thread.call_unchecked();
+        if older.top() < newer.base {
+            return thread.touch(older.top() - LARGE, older.top() - LARGE);
+        }
+        older = newer;
+    }
+    panic!("each segment lay below the one before");
+}

@@ -66,10 +66,17 @@ impl Builder {
                 settings.validate().map_err(SpawnError::Settings)?;
             }
             let mut settings = settings.unwrap_or_else(stack::defaults);
+            let asked = settings.first_segment;
             let habit =
                 habits::at_spawn(run::<F, T> as *const () as usize ^ routine, &mut settings);
-            let allocated = Task::allocate::<F, T>(Kind::Thread, &settings);
-            let (task, top) = allocated.ok_or(SpawnError::NoMemory)?;
+            let (task, top) = loop {
+                match Task::allocate::<F, T>(Kind::Thread, &settings) {
+                    Some(allocated) => break allocated,
+                    // What earlier threads did must not fail a spawn that has the memory it asked for.
+                    None if settings.first_segment != asked => settings.first_segment = asked,
+                    None => return Err(SpawnError::NoMemory),
+                }
+            };
             // SAFETY: the task is new, and has room for `f`, which is not used again here.
             unsafe {
                 (*task).name = name.take();
