@@ -102,27 +102,25 @@ fn scattered_blocks(count: usize) -> f64 {
     })
 }
 
-/// What it costs to grow by a segment of `bytes`, return from it, and free it by blocking.
+/// What it adds to a short thread to grow by a segment of `bytes`, which its end frees again.
 fn segment(bytes: usize) -> f64 {
     const TURNS: usize = 1000;
-    let turns = |room: usize| {
+    let mut settings = stack::defaults();
+    settings.first_segment = 512;
+    (settings.min_segment, settings.max_segment) = (bytes, bytes);
+    let turns = move |room: usize| {
         let allocated = stack::statistics().segments_allocated;
         let cost = each(TURNS, || {
             for _ in 0..TURNS {
-                stack::ensure(black_box(room), || ());
-                thread::spawn(|| ()).join().unwrap();
+                let thread = thread::Builder::new().stack(settings);
+                let grower = thread.spawn(move || stack::ensure(room, || ()));
+                grower.unwrap().join().unwrap();
             }
         });
         (cost, stack::statistics().segments_allocated - allocated)
     };
-    let mut settings = stack::defaults();
-    settings.first_segment = 1024;
-    (settings.min_segment, settings.max_segment) = (bytes, bytes);
-    let thread = thread::Builder::new().stack(settings);
-    let both = move || [turns(0), turns(stack::remaining())];
-    let [(without, none), (with, segments)] = thread.spawn(both).unwrap().join().unwrap();
-    // A join does not block if the timer has let the other thread run first.
-    assert!(none < 10 && segments > TURNS * 99 / 100);
+    let [(without, none), (with, segments)] = stack::ensure(8 << 10, || [0, 1024].map(turns));
+    assert!(none < 10 && segments >= TURNS);
     with - without
 }
 

@@ -33,7 +33,7 @@ fn scattered_holes_make_nothing_slower() {
 #[test]
 fn a_segment_of_any_size_is_cheap() {
     let costs = figures("heap.rs", "segment 2048 8192 16384 1048576");
-    let is_cheap = |cost| (100.0..=560.0).contains(cost);
+    let is_cheap = |cost| (100.0..=590.0).contains(cost);
     assert!(costs.values().all(is_cheap), "{costs:?}");
 }
 

@@ -14,7 +14,7 @@ use crate::records::task::Task;
 use crate::stacks::thread::Thread;
 use crate::traps::overflow;
 
-static DEFAULTS: SpinMutex<Settings> = SpinMutex::new(Settings::DEFAULT);
+pub(super) static DEFAULTS: SpinMutex<Settings> = SpinMutex::new(Settings::DEFAULT);
 
 /// The settings of threads that are given none.
 pub fn defaults() -> Settings {

@@ -65,7 +65,7 @@ impl Builder {
             if let Some(settings) = &settings {
                 settings.validate().map_err(SpawnError::Settings)?;
             }
-            let mut settings = settings.unwrap_or_else(stack::defaults);
+            let mut settings = settings.unwrap_or_else(|| *stack::DEFAULTS.lock());
             let asked = settings.first_segment;
             let habit =
                 habits::at_spawn(run::<F, T> as *const () as usize ^ routine, &mut settings);
