@@ -214,7 +214,11 @@ fn its_guests_in_rust_build_and_run() {
     }
     let machine = release.build("boot/machine.rs").options(["--mem", "32M"]);
     assert_prints(&machine.args(["one"]).passes(), "[\"one\"]\ncpus 1\n");
-    let names = release.build("names.rs").args(["one"]).passes();
+    // Its hot split is now cured, unless every check is kept.
+    let names = release
+        .build("names.rs --keep-checks")
+        .args(["one"])
+        .passes();
     assert!(names.stat("splits") >= 1000, "{names}");
     let unchecked = release.build("abi/unchecked.rs").args(["1000000"]);
     assert_prints(&unchecked.passes(), "swept\n");

@@ -16,6 +16,11 @@ const HOSTILE: [&str; 5] = [
     "\u{202e}é\u{1f4a5}",
 ];
 
+/// A guest whose loop is meant to split at every turn, which the link would otherwise cure.
+fn splitting(program: &str) -> Guest {
+    Guest::new(program).options(["--keep-checks"])
+}
+
 struct Trace(Value);
 
 impl Trace {
@@ -74,7 +79,7 @@ fn a_whole_trace_agrees_with_the_figures() {
 
 #[test]
 fn a_long_run_is_sampled_to_its_end_and_the_rest_is_counted() {
-    let guest = Guest::new("names.rs")
+    let guest = splitting("names.rs")
         .args(HOSTILE)
         .options(["--trace-events", "200"]);
     let (trace, outcome) = Trace::of(guest);
@@ -129,7 +134,7 @@ fn in_browser(page: &Path) -> String {
 fn the_report_shows_hostile_names_as_text_and_counts_every_split() {
     let folder = tempfile::tempdir().unwrap();
     let page = folder.path().join("report.html");
-    let guest = Guest::new("names.rs")
+    let guest = splitting("names.rs")
         .args(HOSTILE)
         .options(["--trace-events", "500"]);
     guest.options([Path::new("--report"), &page]).passes();
@@ -184,7 +189,7 @@ fn a_trace_that_does_not_fit_is_refused() {
 fn a_run_that_times_out_still_gives_its_trace_its_figures_and_backtraces() {
     for (cpus, arguments) in [("1", &[][..]), ("2", &["with interrupts off"])] {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let guest = Guest::new("command/endless.c").args(arguments);
+        let guest = splitting("command/endless.c").args(arguments);
         let options = [
             "--cpus",
             cpus,
