@@ -8,7 +8,8 @@
 //! Each thread that agrees pays for one such guess, and one that disagrees cancels them all. So a
 //! single deep thread teaches nothing, and wrong guesses never cost more than the deep threads did.
 
-use spin::mutex::SpinMutex;
+use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+
 use stacklet::Settings;
 
 use crate::records::task::Task;
@@ -20,29 +21,32 @@ const MOST_GUESSES: u8 = 8;
 /// A deeper stack wastes little as it is.
 const DEEPEST: usize = 1 << 20;
 
-#[derive(Clone, Copy)]
+/// It has no lock: if two CPUs race, a guess is lost or made twice.
 struct Habit {
     /// Where the last thread parked.
-    depth: u32,
-    guesses: u8,
+    depth: AtomicUsize,
+    guesses: AtomicU8,
 }
 
 /// `Task::habit` is an index, where 0 stands for none.
-static HABITS: SpinMutex<[Habit; SITES + 1]> = SpinMutex::new(
-    [Habit {
-        depth: 0,
-        guesses: 0,
-    }; _],
-);
-
-/// The depth to expect, if there is a guess left and that is more than `depth`.
-fn guess_beyond(habit: u8, depth: impl FnOnce() -> usize) -> usize {
-    let habit = &mut HABITS.lock()[usize::from(habit)];
-    if habit.guesses == 0 {
-        return 0;
+static HABITS: [Habit; SITES + 1] = [const {
+    Habit {
+        depth: AtomicUsize::new(0),
+        guesses: AtomicU8::new(0),
     }
-    let beyond = (habit.depth as usize).saturating_sub(depth());
-    habit.guesses -= u8::from(beyond > 0);
+}; _];
+
+/// How far beyond `depth` a thread is expected to park, if there is a guess left.
+#[inline]
+fn guess_beyond(habit: u8, depth: impl FnOnce() -> usize) -> usize {
+    let habit = &HABITS[usize::from(habit)];
+    let Some(left) = habit.guesses.load(Relaxed).checked_sub(1) else {
+        return 0;
+    };
+    let beyond = habit.depth.load(Relaxed).saturating_sub(depth());
+    if beyond > 0 {
+        habit.guesses.store(left, Relaxed);
+    }
     beyond
 }
 
@@ -80,15 +84,18 @@ pub(crate) fn at_wait(task: &Task) {
     #[inline(never)]
     fn learn(task: &Task) {
         let depth = task.tcb.stack.usage(task.tcb.platform.saved_sp.get()).depth;
-        let habit = &mut HABITS.lock()[usize::from(task.habit.take())];
-        let agrees = depth.abs_diff(habit.depth as usize) <= depth / 8 && depth <= DEEPEST;
-        habit.guesses = if agrees {
-            MOST_GUESSES.min(habit.guesses + 1)
+        let habit = &HABITS[usize::from(task.habit.take())];
+        let last = habit.depth.load(Relaxed);
+        if depth.abs_diff(last) <= depth / 8 && depth <= DEEPEST {
+            // Of two that agree, the deeper has room for both.
+            habit.depth.store(depth.max(last), Relaxed);
+            habit
+                .guesses
+                .store(MOST_GUESSES.min(habit.guesses.load(Relaxed) + 1), Relaxed);
         } else {
-            0
-        };
-        // Of two that agree, the deeper has room for both.
-        habit.depth = (depth.min(DEEPEST) as u32).max(if agrees { habit.depth } else { 0 });
+            habit.guesses.store(0, Relaxed);
+            habit.depth.store(depth.min(DEEPEST), Relaxed);
+        }
     }
     if task.habit.get() != 0 {
         learn(task);

@@ -67,7 +67,7 @@ static long deep_then_unchecked(long depth) {
 static void fits(void) {
     assert(recurse(1000) == 1000 && recurse(FITS) == FITS);
     struct stacklet_usage usage = stacklet_get_usage();
-    assert(usage.peak > 6 << 20 && usage.held < stacklet_get_defaults().first_segment + (1 << 20));
+    assert(usage.peak > 6 << 20 && (usage.held < 1 << 20 || stacklet_get_defaults().check_only));
     long (*volatile pointer)(long) = recurse;
     assert(pointer(FITS) == FITS && huge_alloca(7 << 20) == 1 && alternate(2000) == 2000);
     assert(stride(1) == 1);
