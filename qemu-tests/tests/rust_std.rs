@@ -11,12 +11,13 @@ use qemu_tests::{Guest, Outcome, built, root};
 static CASES: LazyLock<PathBuf> = LazyLock::new(|| built("std/cases", false));
 
 /// The cases that need nothing of Stacklet.
-const PORTABLE: [&str; 9] = [
+const PORTABLE: [&str; 10] = [
     "locks",
     "waits",
     "locals",
     "growth",
     "futex",
+    "guarded_stack",
     "unwinding",
     "foreign_frames",
     "poison",
@@ -145,6 +146,12 @@ fn an_overflow_ends_the_program() {
 }
 
 #[test]
+fn a_write_to_a_protected_page_is_reported() {
+    let outcome = cases().args(["hit_guard"]).run();
+    outcome.failed(134, &["protected page", "has been written to"]);
+}
+
+#[test]
 fn a_deadlock_names_its_threads() {
     let outcome = cases().args(["deadlock"]).run();
     outcome.failed(134, &["deadlock", "thread 'sleeper' waits"]);
@@ -168,7 +175,7 @@ fn unwinding_checks_and_parked_threads_stay_cheap() {
         without < with_destructor && with_destructor <= 3000,
         "{outcome}"
     );
-    assert!((5..=40).contains(&check), "{outcome}");
+    assert!((5..=20).contains(&check), "{outcome}");
     // A goroutine's stack alone has 2,048.
     assert!((500..2048).contains(&parked), "{outcome}");
 }

@@ -47,7 +47,8 @@ pub fn check_depth(soft_budget: usize) -> Result<(), TooDeep> {
     let sp: usize;
     // SAFETY: it only reads the register.
     unsafe { asm!("mov {}, rsp", out(reg) sp, options(nomem, nostack, preserves_flags)) };
-    let (depth, _) = Task::running().tcb.stack.extent(sp);
+    // SAFETY: the caller runs on that stack, so it has been started.
+    let depth = unsafe { Task::running().tcb.stack.depth(sp) };
     (depth <= soft_budget).then_some(()).ok_or(TooDeep)
 }
 

@@ -52,7 +52,7 @@ fn guess_beyond(habit: u8, depth: impl FnOnce() -> usize) -> usize {
 
 /// Enlarges the first segment of a thread that will run the code at `site`, and returns its habit.
 #[inline]
-pub(crate) fn at_spawn(site: usize, settings: &mut Settings) -> u8 {
+pub(crate) fn at_spawn(site: usize, least_room: usize, settings: &mut Settings) -> u8 {
     let sizes = |it: &Settings| {
         (
             it.first_segment,
@@ -66,6 +66,7 @@ pub(crate) fn at_spawn(site: usize, settings: &mut Settings) -> u8 {
         return 0;
     }
     let habit = ((site / 16) % SITES + 1) as u8;
+    settings.first_segment = settings.first_segment.max(least_room);
     settings.first_segment += guess_beyond(habit, || settings.first_segment);
     habit
 }

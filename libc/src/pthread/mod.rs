@@ -25,6 +25,9 @@ pub type Routine = unsafe extern "C" fn(Word) -> Word;
 
 const CANCELED: Word = Word::MAX;
 pub const STACK_MIN: usize = 16 << 10;
+/// From the start of a thread to any wait, the frames of Rust's `std` alone take 300 to 400 bytes. In
+/// a smaller first segment, every thread that parks would hold a second one.
+const LEAST_ROOM: usize = if cfg!(feature = "rust-std") { 528 } else { 0 };
 
 /// The main thread has no handle, so `pthread_exit` leaves its result here.
 static MAIN_RESULT: Lock<Option<Word>> = Lock::new(None);
@@ -45,7 +48,7 @@ pub unsafe fn spawn(
     routine: Routine,
     argument: Word,
 ) -> c_int {
-    let builder = builder.routine(routine as usize);
+    let builder = builder.routine(routine as usize, LEAST_ROOM);
     let Some((routine, argument)) = inherit::wrap(routine, argument) else {
         return EAGAIN;
     };
@@ -74,6 +77,10 @@ pub unsafe extern "C" fn pthread_create(
     routine: Routine,
     argument: Word,
 ) -> c_int {
+    // No Linux process has room for such a stack. Rust's tests ask for one to see a spawn fail.
+    if cfg!(feature = "rust-std") && attributes.is_some_and(|it| it.stack_size >= 1 << 47) {
+        return EAGAIN;
+    }
     let builder = attributes.map_or_else(Builder::new, |attributes| {
         Builder::new().stack(attributes.settings())
     });

@@ -68,7 +68,7 @@ aliases! {
 
 // Page tables and shared libraries.
 aliases! {
-    dlclose, madvise, memfd_create, mlock, mprotect, mremap, msync, munlock, shm_open
+    dlclose, madvise, memfd_create, mlock, mremap, msync, munlock, shm_open
     => minus_one
 }
 aliases! {

@@ -21,6 +21,7 @@ pub struct Builder {
     name: Option<Box<str>>,
     settings: Option<Settings>,
     routine: usize,
+    least_room: usize,
 }
 
 impl Builder {
@@ -41,10 +42,11 @@ impl Builder {
         self
     }
 
-    /// For a C library, all of whose threads have one closure: tells its spawn sites apart.
+    /// For a C library, all of whose threads have one closure: tells its spawn sites apart, and says
+    /// how much stack even the shallowest of them needs.
     #[doc(hidden)]
-    pub fn routine(mut self, address: usize) -> Self {
-        self.routine = address;
+    pub fn routine(mut self, address: usize, least_room: usize) -> Self {
+        (self.routine, self.least_room) = (address, least_room);
         self
     }
 
@@ -58,6 +60,7 @@ impl Builder {
             mut name,
             settings,
             routine,
+            least_room,
         } = self;
         let mut f = ManuallyDrop::new(f);
         // On its own stack the spawner could overflow half way, and leave a task that never runs.
@@ -67,8 +70,8 @@ impl Builder {
             }
             let mut settings = settings.unwrap_or_else(|| *stack::DEFAULTS.lock());
             let asked = settings.first_segment;
-            let habit =
-                habits::at_spawn(run::<F, T> as *const () as usize ^ routine, &mut settings);
+            let site = run::<F, T> as *const () as usize ^ routine;
+            let habit = habits::at_spawn(site, least_room, &mut settings);
             let (task, top) = loop {
                 match Task::allocate::<F, T>(Kind::Thread, &settings) {
                     Some(allocated) => break allocated,

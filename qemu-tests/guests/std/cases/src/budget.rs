@@ -83,11 +83,11 @@ pub fn settings() {
 
 /// Prints the instructions of one check, with those of the loop around it.
 pub fn cost() {
-    const CHECKS: u128 = 100_000;
+    const CHECKS: u32 = 100_000;
     let check = || (0..CHECKS).for_each(|_| check_depth(SOFT_BUDGET).unwrap());
     println!(
         "{}",
-        stacklet_stack::ensure(4096, || crate::instructions(check)) / CHECKS
+        stacklet_stack::ensure(4096, || crate::instructions(check)) / u128::from(CHECKS)
     );
 }
 

@@ -15,6 +15,8 @@ fn main() {
             "parked" => threads::parked(),
             "deadlock" => threads::deadlock(),
             "futex" => system::futex(),
+            "guarded_stack" => system::guarded_stack(4096),
+            "hit_guard" => system::guarded_stack(4095),
             "streams" => system::streams(),
             "random" => system::random(),
             "absent" => system::absent(),

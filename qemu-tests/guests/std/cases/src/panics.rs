@@ -84,7 +84,8 @@ pub fn unwinding() {
         for levels in 1..150 {
             guarded(levels, &|| assert_eq!(drops_of(|| guarded(3, &throw)), 3));
         }
-        let many: extern "C-unwind" fn(u64, u64, u64, u64, u64, u64, u64, u64, u64) = black_box(many);
+        let many: extern "C-unwind" fn(u64, u64, u64, u64, u64, u64, u64, u64, u64) =
+            black_box(many);
         assert_eq!(drops_of(|| many(1, 2, 3, 4, 5, 6, 7, 8, 9)), 45);
         let nested = || {
             let _catches = CatchesInDrop;

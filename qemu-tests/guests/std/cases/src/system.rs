@@ -56,6 +56,33 @@ pub fn futex() {
     });
 }
 
+/// Maps a stack with a guard page as crates for coroutines do, and writes down to `lowest`.
+pub fn guarded_stack(lowest: usize) {
+    const SIZE: usize = 4 * 4096;
+    const READ_WRITE: i32 = 3;
+    const PRIVATE_ANONYMOUS: i32 = 0x22;
+    unsafe extern "C" {
+        fn mmap(at: usize, size: usize, rights: i32, flags: i32, file: i32, from: i64) -> *mut u8;
+        fn mprotect(start: *mut u8, size: usize, rights: i32) -> i32;
+        fn munmap(start: *mut u8, size: usize) -> i32;
+    }
+    // SAFETY: every access is within the mapping.
+    unsafe {
+        let start = mmap(0, SIZE, 0, PRIVATE_ANONYMOUS, -1, 0);
+        assert!(start.addr().is_multiple_of(4096));
+        assert_eq!(mprotect(start.add(4096), SIZE - 4096, READ_WRITE), 0);
+        assert_eq!(mprotect(start.add(1), 4096, READ_WRITE), -1);
+        assert_eq!(*start.add(SIZE - 1), 0);
+        start.add(lowest).write_bytes(7, SIZE - lowest);
+        // What a page holds outlasts its protection.
+        for rights in [0, READ_WRITE] {
+            assert_eq!(mprotect(start.add(4096), 4096, rights), 0);
+        }
+        assert_eq!(*start.add(4096), 7);
+        assert_eq!(munmap(start, SIZE), 0);
+    }
+}
+
 pub fn streams() {
     let mut line = String::new();
     io::stdin().read_line(&mut line).unwrap();

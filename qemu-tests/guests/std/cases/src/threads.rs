@@ -98,6 +98,8 @@ pub fn growth() {
         }
     }
     assert!(crate::growing(|| descend(100_000)) > 1_000_000);
+    let absurd = thread::Builder::new().stack_size(isize::MAX as usize);
+    assert!(absurd.spawn(|| {}).is_err());
 }
 
 /// Prints the heap bytes of a parked thread.
