@@ -11,7 +11,7 @@ use qemu_tests::{Guest, Outcome, built, root};
 static CASES: LazyLock<PathBuf> = LazyLock::new(|| built("std/cases", false));
 
 /// The cases that need nothing of Stacklet.
-const PORTABLE: [&str; 10] = [
+const PORTABLE: [&str; 11] = [
     "locks",
     "waits",
     "locals",
@@ -20,6 +20,7 @@ const PORTABLE: [&str; 10] = [
     "guarded_stack",
     "unwinding",
     "foreign_frames",
+    "own_stack",
     "poison",
     "soft_budget",
 ];

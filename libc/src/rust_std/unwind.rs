@@ -114,7 +114,7 @@ unsafe fn walk_from<'a>(caller: *mut Place) -> Walk<'a> {
     }
     let stack = &raw::current().cast::<Tcb>().as_ref().stack;
     // The thread is about to return through these segments, so it trusts them as a return would.
-    Walk::new(table(), stack, registers, |_| true)
+    Walk::new(table(), stack, registers, |_| true).trusting_unknown_stack()
 }
 
 /// The frame that `walk` has come to.

@@ -85,6 +85,29 @@ impl<'a> Walk<'a> {
         self
     }
 
+    /// If the walk starts on no segment, takes the memory from there up to the next segment for a
+    /// stack. Crates for coroutines run code on stacks that the runtime has never heard of.
+    ///
+    /// # Safety
+    ///
+    /// The frames on such a stack are undamaged.
+    #[doc(hidden)]
+    #[inline]
+    pub unsafe fn trusting_unknown_stack(mut self) -> Self {
+        if let Ok(Registers { sp, .. }) = self.next
+            && !self.memory.is_on_segment(sp)
+        {
+            let segments = self
+                .memory
+                .segment
+                .into_iter()
+                .flat_map(|it| it.and_older());
+            let above = segments.map(|it| it.base).filter(|&base| base > sp);
+            self.memory.other_stack = sp..above.min().unwrap_or(usize::MAX);
+        }
+        self
+    }
+
     /// Why the walk has ended, if it has. A collector must see [`End::Complete`].
     pub fn end(&self) -> Option<End> {
         self.next.err()
@@ -95,7 +118,9 @@ impl<'a> Walk<'a> {
     #[doc(hidden)]
     #[inline]
     pub fn upcoming(&self) -> Option<(&Registers, usize)> {
-        Some((self.next.as_ref().ok()?, self.memory.segment?.top()))
+        let registers = self.next.as_ref().ok()?;
+        let segment = self.memory.segment.filter(|it| it.contains(registers.sp));
+        Some((registers, segment.map_or(0, |segment| segment.top())))
     }
 
     /// Steps out of the [upcoming](Self::upcoming) frame, which is in a call. Only callee-saved

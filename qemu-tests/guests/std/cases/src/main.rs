@@ -22,6 +22,7 @@ fn main() {
             "absent" => system::absent(),
             "unwinding" => panics::unwinding(),
             "foreign_frames" => panics::foreign_frames(),
+            "own_stack" => panics::own_stack(),
             "poison" => panics::poison(),
             "backtrace" => panics::backtrace(),
             "unwinding_cost" => panics::cost(),

@@ -128,6 +128,35 @@ pub fn foreign_frames() {
     });
 }
 
+/// Calls `f` with its stack pointer at `top`, as a crate for coroutines does.
+#[unsafe(naked)]
+unsafe extern "C" fn call_on(top: *mut u128, f: extern "C" fn()) {
+    std::arch::naked_asm!(
+        "push rbp",
+        "mov rbp, rsp",
+        "mov rsp, rdi",
+        "call rsi",
+        "mov rsp, rbp",
+        "pop rbp",
+        "ret"
+    )
+}
+
+pub fn own_stack() {
+    extern "C" fn catch() {
+        assert_eq!(drops_of(|| guarded(200, &|| plain(200))), 200);
+    }
+    crate::growing(|| {
+        let on_own_stack = || {
+            let mut stack = vec![0; 1 << 14];
+            // SAFETY: 256 KiB is plenty, and the panic is caught on that stack.
+            unsafe { call_on(stack.as_mut_ptr_range().end, catch) };
+            throw();
+        };
+        assert_eq!(drops_of(|| guarded(2000, &on_own_stack)), 2200);
+    });
+}
+
 pub fn poison() {
     let (mutex, once) = (Mutex::new(1), Once::new());
     let joined = thread::scope(|scope| {
