@@ -1,4 +1,5 @@
 #include "stacks.h"
+#include <malloc.h>
 #include <signal.h>
 
 __attribute__((noinline)) void descend(int frames, void (*bottom)(void *), void *argument) {
@@ -23,6 +24,9 @@ void *bottomless(void *unused) {
 
 __attribute__((noinline)) size_t live(void) {
     usleep(1);
+    /* A thread may keep its spares while it waits, but none does once memory has run out. */
+    void *volatile all = malloc(mallinfo2().arena);
+    assert(!all);
     struct stacklet_statistics now = stacklet_get_statistics();
     return now.segments_live + now.alloca_blocks_live;
 }

@@ -94,8 +94,8 @@ pub fn cost() {
 /// The child borrows from a parent that overflows.
 pub fn overflow() {
     #[expect(unconditional_recursion)]
-    fn runaway(levels: u64) -> u64 {
-        black_box(runaway(levels + 1))
+    fn runaway() -> u64 {
+        black_box(runaway())
     }
     let parent = thread::Builder::new().name("parent".into()).spawn(|| {
         let borrowed = 1;
@@ -106,7 +106,7 @@ pub fn overflow() {
                     black_box(&borrowed);
                 }
             });
-            runaway(0)
+            runaway()
         })
     });
     println!("went on after {:?}", parent.unwrap().join().is_ok());
