@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use super::{preempt, wait, world};
 use crate::records::cpu;
-use crate::records::task::{State, Task};
+use crate::records::task::{Reason, State, Task};
 use crate::stacks::platform::Kernel;
 
 const MOST_KEEPERS: usize = 2048;
@@ -31,11 +31,13 @@ impl Keepers {
 
     /// For a thread that is suspended, and about to block.
     #[inline]
-    pub fn at_wait(&mut self, task: &'static Task) {
-        if task.is_keeper.get() || !task.tcb.stack.has_spare() {
+    pub fn at_wait(&mut self, task: &'static Task, reason: Reason) {
+        // Programs count on a sleep to give their spares back, and it costs far more than they do.
+        let is_brief = !matches!(reason, Reason::Sleep | Reason::Join);
+        if !task.tcb.stack.has_spare() || (is_brief && task.is_keeper.get()) {
             return;
         }
-        if let Some(place) = self.tasks.get_mut(self.count) {
+        if let Some(place) = self.tasks.get_mut(self.count).filter(|_| is_brief) {
             *place = Some(task);
             self.count += 1;
             task.is_keeper.set(true);

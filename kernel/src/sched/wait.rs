@@ -127,7 +127,7 @@ impl Waits {
         deadline: Option<u64>,
     ) {
         habits::at_wait(task);
-        self.keepers.at_wait(task);
+        self.keepers.at_wait(task, reason);
         // SAFETY: the thread is suspended in a call. It stays valid until it is woken, and so does
         // the queue, which it has borrowed.
         unsafe {

@@ -68,6 +68,8 @@ pub struct Runtime {
     pub guard: Option<u64>,
     pub switch_to: Option<u64>,
     pub morestack: u64,
+    /// Its entry for a prologue with no stack arguments.
+    pub plain: Option<u64>,
     /// Its entries for a rewritten prologue, and for a hoisted check. Both take the body in `r11`.
     pub quick: Option<u64>,
     pub wish: Option<u64>,
@@ -96,7 +98,7 @@ impl Runtime {
     /// Whether a call to `target` splits, and returns only when the body has.
     pub fn splits(&self, target: u64) -> bool {
         target == self.morestack
-            || [self.large_model, self.non_split].contains(&Some(target))
+            || [self.plain, self.large_model, self.non_split].contains(&Some(target))
             || self.takes_body(target)
     }
 
@@ -394,6 +396,7 @@ fn find_runtime(elf: &Elf<'_>) -> Result<Runtime, Error> {
     };
     let inside_morestack = |name| Some(optional("__morestack")?.wrapping_add(optional(name)?));
     Ok(Runtime {
+        plain: inside_morestack("__stacklet_plain_entry"),
         quick: inside_morestack("__stacklet_quick_entry"),
         wish: inside_morestack("__stacklet_wish_entry"),
         is_own_stack: optional("__stacklet_is_own_stack"),

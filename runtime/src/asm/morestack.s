@@ -23,9 +23,10 @@
 // functions find their arguments at rbp + 24. Nothing here masks interrupts: they have stacks of
 // their own, and leave the spares of a thread alone while it is between these labels.
 //
-// There are three ways in. Read .Lquick first: it is the whole of a split.
+// There are four ways in. Read .Lquick first: it is the whole of a split.
 //
 //   __morestack   r10 = frame bytes, r11 = argument bytes      from any compiler's prologue
+//   .Lfind_body   r10 = frame bytes                            from one with no arguments
 //   .Lquick       r10 = frame bytes, r11 = the body            from one that the link has rewritten
 //   .Lwish        the same, but it may refuse                  from a hoisted check
 
@@ -87,6 +88,7 @@ stacklet_function __morestack
 .else
     load_current r11
     unless_on_segment r11, .Lforeign
+.Lfind_body:
     mov r11, [rsp]
     inc r11
 
@@ -210,10 +212,11 @@ __morestack_return:
 __morestack_end:
 stacklet_end __morestack
 
-// The link finds the other two ways in by their offsets. As symbols in the code, they would take
+// The link finds the other ways in by their offsets. As symbols in the code, they would take
 // the name __morestack away from the call above.
 .ifndef .Lstacklet_hosted
-.globl __stacklet_quick_entry, __stacklet_wish_entry
+.globl __stacklet_plain_entry, __stacklet_quick_entry, __stacklet_wish_entry
+.set __stacklet_plain_entry, .Lfind_body - __morestack
 .set __stacklet_quick_entry, .Lquick - __morestack
 .set __stacklet_wish_entry, .Lwish - __morestack
 .endif

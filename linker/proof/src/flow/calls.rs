@@ -117,6 +117,10 @@ impl Flow<'_> {
                 return self.end(instruction, state, Callee::Unbounded(Cause::Undecodable));
             }
             true => arguments.replace(0),
+            false if Some(target) == image.runtime.plain => {
+                arguments = Some(0);
+                None
+            }
             false => None,
         };
         let large = Some(target) == image.runtime.non_split;

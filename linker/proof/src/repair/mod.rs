@@ -71,7 +71,7 @@ pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
     }
     // Only `__morestack` itself looks out for foreign stacks. Its other entries save that time.
     if !has_foreign_stacks {
-        quick::rewrite_slow_paths(&program, &mut thunks, &mut patches);
+        quick::rewrite_slow_paths(&program, &mut patches);
         if options.elide_checks {
             hoist::hoist_checks(&program, &skipped, &mut thunks, &mut patches);
         }

@@ -8,7 +8,8 @@
 //!     jmp body
 //! ```
 //!
-//! The runtime then need not test for arguments, nor work out where the body is.
+//! The runtime then need not test for arguments, nor work out where the body is. gcc's slow path in
+//! a short function is two bytes too small for that, and saves only the test.
 
 use std::ops::Range;
 
@@ -16,7 +17,7 @@ use iced_x86::{Code, Instruction, Register};
 
 use super::assembler::{Assembler, INT3};
 use super::patch::Patches;
-use super::thunks::{Guard, Thunks, quick_split};
+use super::thunks::{Guard, quick_split};
 use crate::frame::Frame;
 use crate::image::Image;
 use crate::program::Program;
@@ -24,6 +25,7 @@ use crate::program::Program;
 /// A slow path that is just as on the left above.
 pub struct SlowPath {
     code: Range<u64>,
+    call: Instruction,
     frame_bytes: i32,
     body: u64,
 }
@@ -44,19 +46,23 @@ impl SlowPath {
             || (next.is_jmp_short_or_near() && next.near_branch_target() == guard.pass);
         (is_plain && reaches_body).then_some(Self {
             code: guard.fail..last.next_ip(),
+            call,
             frame_bytes: size.immediate32().try_into().ok()?,
             body: guard.pass,
         })
     }
 }
 
-pub fn rewrite_slow_paths(program: &Program<'_>, thunks: &mut Thunks<'_>, patches: &mut Patches) {
+pub fn rewrite_slow_paths(program: &Program<'_>, patches: &mut Patches) {
     let image = program.image();
-    let paths = program
+    let Some((quick, plain)) = image.runtime.quick.zip(image.runtime.plain) else {
+        return;
+    };
+    for path in program
         .frames
         .iter()
-        .filter_map(|it| SlowPath::read(image, it));
-    for (path, quick) in paths.filter_map(|path| Some((path, image.runtime.quick?))) {
+        .filter_map(|it| SlowPath::read(image, it))
+    {
         let mut code = Assembler::new(path.code.start);
         quick_split(&mut code, path.frame_bytes, path.body, quick);
         let room = (path.code.end - path.code.start) as usize;
@@ -64,10 +70,8 @@ pub fn rewrite_slow_paths(program: &Program<'_>, thunks: &mut Thunks<'_>, patche
             bytes.resize(room, INT3);
             patches.write(path.code.start, &bytes);
         } else {
-            patches.displace(
-                path.code,
-                thunks.quick_path(path.frame_bytes, path.body, quick),
-            );
+            // A thunk would have room, but an overflow's address would then lie outside its function.
+            patches.redirect(&path.call, plain);
         }
     }
 }

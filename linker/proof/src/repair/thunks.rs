@@ -159,14 +159,6 @@ impl<'a> Thunks<'a> {
         start
     }
 
-    /// Stands in for a prologue's slow path that has no room for [`quick_split`].
-    pub fn quick_path(&mut self, bytes: i32, body: u64, quick: u64) -> u64 {
-        let start = self.code.align();
-        quick_split(&mut self.code, bytes, body, quick);
-        self.code.jump(body);
-        start
-    }
-
     /// A check that wishes for `bytes`. Returns its address, and that of the function's `own` check.
     ///
     /// ```text
