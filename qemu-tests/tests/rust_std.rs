@@ -214,3 +214,12 @@ fn the_examples_recurse_and_refuse() {
     let parser = Guest::example("soft_budget.rs").passes();
     assert_eq!(parser.stdout, "Ok(10000)\nErr(TooDeep)\n");
 }
+
+/// Here `thread::park` is inlined, and the link must still see that its loop waits.
+#[test]
+fn the_benchmark_s_parked_threads_hold_one_segment() {
+    let guest = Guest::new(root().join("bench/programs/parked_std.rs"));
+    let outcome = guest.options(["--icount"]).args(["10000"]).passes();
+    let bytes = outcome.stdout.trim().strip_prefix("bytes ").unwrap();
+    assert!((500..2048).contains(&bytes.parse().unwrap()), "{outcome}");
+}

@@ -60,6 +60,14 @@ pub(super) fn prepare(
             check_callers(function);
         }
     }
+    let has_std = module.function("main").is_some_and(|it| it.is_definition());
+    if has_std && options.origin == Origin::Rust {
+        // With this, a loop calls libc through a register. The link would not see that the loop in
+        // `thread::park` waits, and would have every parked thread hold room for an unknown call.
+        for function in module.functions() {
+            function.remove_attribute("nonlazybind");
+        }
+    }
     if port.is_none() {
         // The kernel code model would look for the stack protector's canary at %gs.
         module.default_flag("stack-protector-guard-reg", "fs");
