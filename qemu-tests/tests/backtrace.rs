@@ -229,7 +229,15 @@ fn a_thread_can_be_walked_from_every_instruction() {
         let mut objdump = std::process::Command::new("objdump");
         objdump.args(["--no-show-raw-insn", &format!("--disassemble={function}")]);
         let listing = Outcome::of(objdump.arg(image(false))).stdout;
-        let code = Vec::from_iter(listing.lines().filter_map(|text| text.split_once(":\t")));
+        let mut code = Vec::from_iter(listing.lines().filter_map(|text| text.split_once(":\t")));
+        if function == "__stacklet_save_registers" {
+            // Our kernel has XSAVE and has measured it at boot. So it never asks, nor uses FXSAVE.
+            let at = |name: &str| code.iter().position(|(_, text)| text.contains(name));
+            let [ask, save, restore] =
+                ["ask_for_xsave", "fxsave", "fxrstor"].map(|name| at(name).expect(name));
+            code.drain(restore..=restore + 1);
+            code.drain(ask - 1..=save + 1);
+        }
         // The one instruction that runs only on a foreign stack, which no walk can leave.
         let walkable = code
             .iter()

@@ -114,7 +114,7 @@ fn prints_as_glibc_with_gcc_unoptimised_under_stress() {
 
 #[test]
 fn prints_as_glibc_with_clang_optimised() {
-    compare_with_glibc("clang", "-O3", "120", &[]);
+    compare_with_glibc("clang", "-O3", "120", &["--keep-checks"]);
 }
 
 #[test]
