@@ -17,6 +17,9 @@ SECTIONS {
         __stacklet_text_start = .;
         *(.text.stacklet .text.stacklet.*)
         __stacklet_text_end = .;
+        __stacklet_cold_start = .;
+        *(.text.unlikely .text.unlikely.*)
+        __stacklet_cold_end = .;
         *(.text .text.* .ltext .ltext.*)
     }
     .iplt : { *(.iplt) }

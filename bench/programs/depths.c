@@ -18,6 +18,22 @@ static NOINLINE uint64_t stir_widely(uint64_t x) {
     return x + (x << 3);
 }
 
+/* A search that seldom needs its large helper, and the same if the helper's mark is untrue. */
+static NOINLINE __attribute__((cold)) uint64_t refill(uint64_t x) {
+    volatile char frame[6000];
+    frame[x & 127] = (char)x;
+    return x + 1;
+}
+
+static volatile uint64_t rarity;
+
+static NOINLINE uint64_t search(uint64_t x) {
+    do
+        x = x & rarity ? x + 1 : refill(x);
+    while (x & 1);
+    return x;
+}
+
 static uint64_t (*volatile callee)(uint64_t) = stir;
 
 static NOINLINE void pointer(void) {
@@ -81,7 +97,8 @@ static void *run(void *frames) {
 
 int main(int argc, char **argv) {
     const char *name = argv[argc - 2];
-    callee = !strcmp(name, "wide") ? stir_widely : stir;
+    callee = !strcmp(name, "wide") ? stir_widely : strstr(name, "cold") ? search : stir;
+    rarity = !strcmp(name, "cold") ? UINT64_MAX : 0;
     workload = !strcmp(name, "snprintf") ? format
                : !strcmp(name, "tree")   ? tree
                : !strcmp(name, "qsort")  ? sort

@@ -82,13 +82,14 @@ fn no_starting_depth_is_unlucky() {
         let costs = figures("depths.c", options, &format!("{workload} 200"));
         spread(costs.values().copied())
     };
-    for workload in ["pointer", "tree", "qsort", "snprintf"] {
+    for workload in ["pointer", "cold", "tree", "qsort", "snprintf"] {
         let (worst, mean) = at_all_depths("", workload);
         assert_within(workload, worst, 1.0, 1.15);
         assert_within(workload, mean, 1.0, 1.03);
     }
     // A callee beyond the allowance pays for a crossing, and no more. So does any without hoisting.
     assert_within("a wide callee", at_all_depths("", "wide").0, 1.5, 2.6);
+    assert_within("a false mark", at_all_depths("", "not-cold").0, 1.5, 2.6);
     assert_within(
         "no hoisting",
         at_all_depths("--keep-checks", "pointer").0,
@@ -107,12 +108,14 @@ fn a_hot_loop_costs_little_more_at_any_offset() {
 
 #[test]
 fn calls_and_allocas_stay_cheap() {
-    let run = |options| figures("micro.c", &format!("--cc clang {options}"), "100000");
-    let (plain, large, small) = (run("--no-checks"), run("--first-segment 1M"), run(""));
-    assert_within("a call", small["call"] / plain["call"], 1.0, 1.25);
-    for name in ["array", "alloca"] {
-        assert_within(name, large[name] / plain[name], 1.0, 1.5);
-        assert_within(name, small[name] / large[name], 0.999, 1.001);
+    for (compiler, most) in [("clang", 1.5), ("gcc", 1.7)] {
+        let run = |options| figures("micro.c", &format!("--cc {compiler} {options}"), "100000");
+        let (plain, large, small) = (run("--no-checks"), run("--first-segment 1M"), run(""));
+        assert_within("a call", small["call"] / plain["call"], 1.0, 1.25);
+        for name in ["array", "alloca"] {
+            assert_within(name, large[name] / plain[name], 1.0, most);
+            assert_within(name, small[name] / large[name], 0.999, 1.001);
+        }
     }
 }
 
@@ -132,5 +135,5 @@ fn checks_cost_real_libraries_little() {
         .iter()
         .product::<f64>()
         .powf(1.0 / ratios.len() as f64);
-    assert_within("the geometric mean", mean, 1.0, 1.03);
+    assert_within("the geometric mean", mean, 1.0, 1.01);
 }

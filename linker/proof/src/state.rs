@@ -85,6 +85,8 @@ pub struct Comparison {
 pub enum Operand {
     Limit,
     StackPointer,
+    /// The size that an alloca has just subtracted from `value`.
+    Size,
     /// This register, while `value` is a constant.
     Register(Register),
 }

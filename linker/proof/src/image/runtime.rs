@@ -50,6 +50,8 @@ pub struct Runtime {
     /// The assembly of the runtime and the kernel, which is proved but never rewritten.
     pub text: Range<u64>,
     pub thunks: Range<u64>,
+    /// The functions that are marked as rarely called, if the linker script has gathered them.
+    pub cold: Range<u64>,
 }
 
 impl Runtime {
@@ -108,6 +110,8 @@ impl Runtime {
             large_stack: optional("__stacklet_large_stack"),
             argument_bytes: optional("__stacklet_argument_bytes"),
             text: required("__stacklet_text_start")?..required("__stacklet_text_end")?,
+            cold: (optional("__stacklet_cold_start").zip(optional("__stacklet_cold_end")))
+                .map_or(0..0, |(start, end)| start..end),
             thunks: required("__stacklet_thunks_start")?..required("__stacklet_thunks_end")?,
         })
     }

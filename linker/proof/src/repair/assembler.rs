@@ -1,6 +1,6 @@
 //! Writes instructions for a known address, through `iced-x86`'s encoder.
 //!
-//! Every branch has a 32-bit displacement, so an instruction's length never depends on its target.
+//! A branch has the displacement that its caller names, so an instruction's length never depends on its target.
 //! A target must be known when it is named: write the code that a thunk branches to before the thunk.
 
 use iced_x86::{Code, Encoder, IcedError, Instruction, MemoryOperand, Register};

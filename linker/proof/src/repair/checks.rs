@@ -1,4 +1,4 @@
-//! Repairs inside a function: of its checks, and of its long jumps.
+//! Repairs inside a function: of its prologue's check, and of its long jumps.
 
 use std::ops::Range;
 
@@ -43,17 +43,6 @@ impl Plan<'_> {
                 .displace(prologue.compare..guard.compare.next_ip(), thunk)?;
         }
         Some(())
-    }
-
-    pub(super) fn guard_alloca(&mut self, compare: u64, margin: i64) -> Option<()> {
-        let guard = Guard::read(self.program.image(), compare)?;
-        let is_own_stack = self.program.image().runtime.is_own_stack;
-        let is_own_stack = is_own_stack.filter(|_| self.has_foreign_stacks);
-        let thunk = self
-            .thunks
-            .alloca_guard(&guard, immediate(margin)?, is_own_stack);
-        self.patches
-            .displace(compare..guard.compare.next_ip(), thunk)
     }
 
     pub(super) fn guard_long_jump(&mut self, run: &Range<u64>) -> Option<()> {

@@ -150,10 +150,14 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// How far below the caller's return address a call leads to a check, if it does.
+    /// How far below the caller's return address a call leads to a check, if it usually does.
     fn depth_of(&self, used: &Use) -> Option<i64> {
+        let cold = &self.program.image().runtime.cold;
         let below = match self.callee(used) {
             None => POINTER_BYTES,
+            // A search that seldom refills its cache would otherwise wish for the refill's room, and
+            // split at every call from a caller that reaches it through a pointer.
+            Some(callee) if cold.contains(&self.program.frames[callee].entry) => return None,
             Some(callee) => {
                 let (reach, prologue) =
                     (self.reaches[callee], self.program.frames[callee].prologue);

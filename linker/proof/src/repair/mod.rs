@@ -12,6 +12,7 @@
 //! A second step then makes the safe image faster: `elide`, `quick` and `hoist`.
 
 mod adopt;
+mod allocas;
 mod assembler;
 mod calls;
 mod checks;

@@ -70,7 +70,7 @@ impl Guard {
         }
     }
 
-    fn register(&self) -> Register {
+    pub fn register(&self) -> Register {
         match self.compare.op0_register() {
             Register::None => self.compare.op1_register(),
             register => register,

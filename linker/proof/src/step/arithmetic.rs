@@ -4,7 +4,7 @@ use iced_x86::{Mnemonic, OpKind, Register};
 
 use super::Step;
 use crate::place::Place;
-use crate::state::{Request, Value};
+use crate::state::{Comparison, Operand, Request, Value};
 
 impl Step<'_> {
     pub(super) fn add(&self, a: Value, b: Value) -> Value {
@@ -48,6 +48,12 @@ impl Step<'_> {
                 // The operand may be the size of the alloca before.
                 self.state.close_request();
                 let size = self.identify(1);
+                self.state.flags = Some(Comparison {
+                    address: self.instruction.ip(),
+                    value: Value::Stack(place),
+                    with: Operand::Size,
+                    swapped: false,
+                });
                 self.state.start_request(place, size)
             }
             (Mnemonic::And, Value::Stack(place), Value::Constant(mask))

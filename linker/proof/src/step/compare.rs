@@ -100,6 +100,7 @@ impl Step<'_> {
             (Operand::StackPointer, Value::Requested(0), Some(request)) if at_most && !signed => {
                 request.below = true;
             }
+            (Operand::Size, _, Some(request)) if at_least && !signed => request.below = true,
             // The exit or the next turn of a loop that probes the stack down to `place`.
             (Operand::StackPointer, Value::Stack(place), _)
                 if at_most && place.origin == state.sp.origin && !place.dynamic && !in_thunk =>

@@ -171,6 +171,45 @@ fn an_alloca_check_that_can_wrap_is_made_strict() {
 }
 
 #[test]
+fn gccs_usual_alloca_is_made_strict_in_place() {
+    for (before, label, between, padding, is_in_place) in [
+        ("", "", "", 0, true),
+        ("jz 2f", "2:", "", 0, false),
+        ("", "", "mov rcx, rdx", 0, false),
+        // The failing path is out of a short branch's reach.
+        ("", "", "", 200, false),
+    ] {
+        let image = Image::of(&format!(
+            "checked f; push rbp; mov rbp, rsp; {before}; shr rdi, 4; shl rdi, 4
+             {label} mov rax, rsp; sub rax, rdi; site: cmp rax, fs:[0x70]; {between}; jb 1f
+             mov rsp, rax; .fill {padding}, 1, 0x90; leave; ret
+             1: call __morestack_allocate_stack_space; leave; ret"
+        ));
+        assert!(image.refusal().contains("a negative size would pass"));
+        let image = image.repaired();
+        image.report();
+        assert_eq!(image.instruction("site").is_jmp_near(), !is_in_place);
+    }
+}
+
+#[test]
+fn only_the_borrow_of_the_subtraction_shows_that_a_size_does_not_wrap() {
+    for (test, is_safe) in [
+        ("jb 1f", true),
+        ("jae 1f", false),
+        ("jl 1f", false),
+        ("add rcx, 1; jb 1f", false),
+        ("jb 1f; sub rax, rsi", false),
+    ] {
+        let image = Image::of(&format!(
+            "checked f; push rbp; mov rbp, rsp; mov rax, rsp; sub rax, rdi; {test}
+             cmp rax, fs:[0x70]; jb 1f; mov rsp, rax; 1: leave; ret"
+        ));
+        assert_eq!(stacklet_proof::check(&image.0).is_ok(), is_safe, "{test}");
+    }
+}
+
+#[test]
 fn an_alloca_whose_size_cannot_wrap_needs_no_thunk() {
     for (bound, clamp, is_safe) in [
         ("1 << 62", "cmovb rdi, rbx", true),

@@ -122,7 +122,10 @@ fn finish(function: Function<'_>, options: &CompileOptions, port: Option<Port<'_
     // A section each lets the linker drop what the program does not use. A script for C may know
     // no name but `.text`.
     if function.section().is_none() && (port.is_none() || options.origin == Origin::Rust) {
-        function.set_section(&format!(".text.fn.{}", function.name()));
+        // Loops make no wishes for what is `unlikely`. gcc uses the same name.
+        let is_cold = function.has_attribute("cold");
+        let kind = if is_cold { "unlikely" } else { "fn" };
+        function.set_section(&format!(".text.{kind}.{}", function.name()));
     }
     match port {
         Some(port) if port.soft_float => {
