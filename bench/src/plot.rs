@@ -5,7 +5,7 @@ use crate::sample::number;
 const WIDTH: f64 = 680.0;
 const OURS: &str = "#0969da";
 const THEIRS: &str = "#8c959f";
-const SERIES: [&str; 5] = [OURS, "#bc4c00", "#1a7f37", "#8250df", THEIRS];
+const SERIES: [&str; 6] = [OURS, "#bc4c00", "#1a7f37", "#8250df", THEIRS, "#bf3989"];
 
 fn picture(title: &str, height: f64, body: &str) -> String {
     format!(

@@ -154,7 +154,7 @@ pub fn micro(lab: &Lab) -> Result<Section> {
         tables: vec![table],
         causes: "The loop wishes for room at its entry, so the size of the first segment does not matter. What remains\n\
             is the alloca's comparison, the registers that the compiler saves in case it must call the runtime, and\n\
-            the guard against sizes that wrap around. gcc also puts the case that fits out of line.",
+            the test for sizes that wrap around. gcc also puts the case that fits out of line.",
         plot: None,
     })
 }

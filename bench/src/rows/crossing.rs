@@ -44,7 +44,8 @@ pub fn one_call(lab: &Lab) -> Result<Section> {
             the guest, the slow path of the compiler's prologue included.",
         tables: vec![table, guest],
         causes: "libgcc's default makes system calls to block signals. What is left of our time is the taken branches,\n\
-            calls and returns that the compiler's prologue prescribes for any runtime.",
+            calls and returns that the compiler's prologue prescribes for any runtime. A function with stack\n\
+            arguments pays for their copy too, and a short one from a prebuilt gcc object for three more instructions.",
         plot: Some(plot::bars(
             "Nanoseconds for a call across a boundary",
             1,

@@ -45,6 +45,7 @@ pub fn cost(lab: &Lab) -> Result<Section> {
         ("qsort", "`qsort`"),
         ("snprintf", "`snprintf`"),
         ("wide", "The first loop, if the callee has a 2 KiB frame"),
+        ("not-cold", "A loop that always calls a `cold` function"),
     ] {
         let costs = lab.guest("depths.c", "", &format!("{key} 200"))?;
         series.push((key, add(name, by_depth(&costs, ""))));
@@ -60,7 +61,8 @@ pub fn cost(lab: &Lab) -> Result<Section> {
         tables: vec![table],
         causes: "The link [moves splits out of loops](guide.md#5-the-hot-split), so a depth costs at most the few\n\
             segments that a cold run must allocate. It allows 1 KiB for a call through a pointer. A callee with a\n\
-            larger frame defeats that, and pays for a crossing on every turn at some depths.",
+            larger frame defeats that, and pays for a crossing on every turn at some depths. So does one that is\n\
+            wrongly marked `cold`, for which the link allows nothing.",
         plot: Some(plot::lines(
             "Instructions, against the best depth",
             "Bytes of stack at the start",

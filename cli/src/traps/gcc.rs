@@ -28,6 +28,9 @@ const FILL_HOME_AREA: &str =
 /// A static chain rides through a split in rax, over the count of vector arguments. An upper bound
 /// serves as well.
 const ASSUME_ALL_VECTORS: &str = "movl $8, %eax";
+/// How a prologue says that it has no stack arguments, and the same in three more bytes. The link
+/// needs those to rewrite a short function's slow path.
+const NO_ARGUMENTS: [&str; 2] = ["\txorl\t%r11d, %r11d\n", "movl $0, %r11d"];
 
 #[derive(Clone, Copy, Default)]
 struct Function {
@@ -164,6 +167,11 @@ impl Mender<'_> {
         let is_instruction = !code.starts_with(['.', '#']);
         if code.starts_with('#') {
             self.comments.push_str(line);
+        }
+        let [short, long] = NO_ARGUMENTS;
+        if code.starts_with("call\t__morestack") && self.output.ends_with(short.as_bytes()) {
+            self.output.truncate(self.output.len() - short.len());
+            self.insert(Some(long));
         }
         let for_array = is_instruction.then(|| self.for_array(line)).flatten();
         match self.function {

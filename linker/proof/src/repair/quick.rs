@@ -9,7 +9,8 @@
 //! ```
 //!
 //! The runtime then need not test for arguments, nor work out where the body is. gcc's slow path in
-//! a short function is two bytes too small for that, and saves only the test.
+//! a short function is two bytes too small for that unless our command compiled it, and then saves
+//! only the test.
 
 use std::ops::Range;
 
