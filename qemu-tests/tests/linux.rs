@@ -190,6 +190,16 @@ fn cleanup_handlers_grow_without_exceptions() {
 }
 
 #[test]
+fn a_link_that_would_lose_cleanup_handlers_is_refused() {
+    let folder = tempdir().unwrap();
+    let mut link = cc();
+    link.arg(source("flags.c")).arg("-Wl,--no-eh-frame-hdr");
+    let outcome = Outcome::of(link.current_dir(&folder));
+    assert_ne!(outcome.status, 0, "{outcome}");
+    assert!(outcome.stderr.contains("--no-eh-frame-hdr cannot be"));
+}
+
+#[test]
 fn flags_of_cxx_are_honoured() {
     let without = Built::by(cc(), "flags.cc", "-O2 -fno-exceptions");
     assert_eq!(without.prints(""), "100000\n");

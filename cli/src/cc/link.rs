@@ -33,6 +33,11 @@ pub fn runtime(plan: &Plan, root: &Path, may_split: bool) -> Result<Vec<OsString
     if ["-m32", "-mx32", "-m16"].iter().any(|flag| plan.has(flag)) {
         return Ok(flags);
     }
+    ensure!(
+        !(may_split && plan.tells_linker(&["--no-eh-frame-hdr"])),
+        "--no-eh-frame-hdr cannot be honoured: without that table, `pthread_exit` would skip \
+         cleanup handlers on split stacks"
+    );
     let mut for_each = |names: &str, flag: &str| {
         let names = names.split_whitespace();
         flags.extend(names.map(|name| OsString::from(format!("-Wl,{flag}{name}"))));

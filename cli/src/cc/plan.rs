@@ -68,7 +68,7 @@ impl Plan {
         has_source && !["-E", "-M", "-MM"].iter().any(|flag| self.has(flag))
     }
 
-    fn tells_linker(&self, flags: &[&str]) -> bool {
+    pub fn tells_linker(&self, flags: &[&str]) -> bool {
         let mut words = self.command("collect2").into_iter().flatten();
         words.any(|word| flags.contains(&word.as_str()))
     }
