@@ -22,6 +22,12 @@
     .text
     .cfi_startproc
 
+    forward __stacklet_cross
+    pushq %r11
+    .cfi_adjust_cfa_offset 8
+    xorl %r11d, %r11d
+    jmp __morestack
+    .cfi_adjust_cfa_offset -8
     entry __morestack_non_split
     forward __morestack
     ud2

@@ -42,6 +42,7 @@ global_asm!(
 unsafe extern "C" {
     // Labels in code, of which only the addresses matter.
     safe static __morestack_return: u8;
+    safe static __stacklet_cross_return: u8;
     safe static __stacklet_morestack_pad: u8;
     safe static __stacklet_release_blocks: u8;
     safe static __stacklet_signal_pad: u8;
@@ -92,6 +93,7 @@ unsafe extern "C" fn __stacklet_personality(
         }
         let pads = [
             (&__morestack_return, &__stacklet_morestack_pad),
+            (&__stacklet_cross_return, &__stacklet_morestack_pad),
             (&__stacklet_signal_return, &__stacklet_signal_pad),
         ];
         match pads.into_iter().find(|&(from, _)| ip == from) {

@@ -32,7 +32,8 @@ use stacklet::{Cause, Overflow, Platform, Stack};
 global_asm!(
     stacklet::asm_macros!(),
     ".irp name, __morestack, __morestack_large_model, __morestack_allocate_stack_space, \
-     __stacklet_allocate_array, __stacklet_alloca_limit, __stacklet_landed, stacklet_count",
+     __stacklet_cross, __stacklet_allocate_array, __stacklet_alloca_limit, __stacklet_landed, \
+     stacklet_count",
     r"stacklet_function __stacklet_exported_\name",
     r"jmp \name",
     r"stacklet_end __stacklet_exported_\name",

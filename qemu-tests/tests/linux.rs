@@ -4,14 +4,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use qemu_tests::{Outcome, root, stacklet, stacklet_path};
+use qemu_tests::{Guest, Outcome, root, stacklet, stacklet_path};
 use tempfile::{TempDir, tempdir};
 
 /// All three linkers and kinds of executable, and the flags that change prologues and `longjmp`.
-const BUILDS: [&str; 3] = [
+const BUILDS: [&str; 4] = [
     "-O2 -D_FORTIFY_SOURCE=2 -fstack-protector-strong -fcf-protection",
     "-O0 -no-pie -fno-pie -static -fuse-ld=gold",
-    "-O3 -fuse-ld=lld -Wl,--gc-sections,-z,execstack",
+    "-O3 -mtune=atom -fuse-ld=lld -Wl,--gc-sections,-z,execstack",
+    "-Os -mcmodel=large",
 ];
 
 fn source(name: &str) -> PathBuf {
@@ -302,4 +303,37 @@ fn a_checked_library_grows_in_a_program_with_the_runtime_and_loads_in_any() {
         let outcome = plug_in(&Built::by(compiler, "host.c", "-O2"), &library, kib, "8192");
         assert_eq!(outcome.stdout, "5\n", "{outcome}");
     }
+}
+
+#[test]
+fn an_object_also_grows_with_libgcc_and_in_the_kernel() {
+    for syntax in ["att", "intel"] {
+        let object = Built::by(cc(), "count.c", &format!("-O2 -c -masm={syntax}"));
+        let named = object.path.with_extension("o");
+        fs::rename(&object.path, &named).unwrap();
+        let code = succeeds(Command::new("objdump").arg("-dr").arg(&named)).stdout;
+        assert!(code.contains("PLT32\t__stacklet_cross"), "{code}");
+
+        for mut linker in [cc(), Command::new("gcc")] {
+            succeeds(linker.arg(&named).arg("-o").arg(&object.path));
+            assert_eq!(object.prints(""), "1000000\n");
+        }
+        let guest = Guest::new(&named).passes();
+        assert_eq!(guest.stdout, "1000000\n");
+        assert!(guest.stat("segments_allocated") > 5, "{guest}");
+    }
+}
+
+#[test]
+fn gdb_passes_splits() {
+    let program = Built::by(cc(), "count.c", "-O2 -g");
+    let mut gdb = native(Path::new("gdb"));
+    gdb.args(["-batch", "-nx", "-ex", "break bottom", "-ex", "run 400"]);
+    let trace = succeeds(gdb.args(["-ex", "backtrace"]).arg(&program.path)).stdout;
+    let frames = |name| {
+        let lines = trace.lines().filter(|line| line.starts_with('#'));
+        lines.filter(|line| line.contains(name)).count()
+    };
+    assert!(frames(" __morestack ") > 1, "{trace}");
+    assert_eq!((frames(" wide "), frames(" main ")), (401, 1), "{trace}");
 }

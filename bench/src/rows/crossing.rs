@@ -43,9 +43,9 @@ pub fn one_call(lab: &Lab) -> Result<Section> {
             spare. The time is that of the whole call. The instructions are what a crossing adds to a call in\n\
             the guest, the slow path of the compiler's prologue included.",
         tables: vec![table, guest],
-        causes: "libgcc's default makes system calls to block signals. What is left of our time is the taken branches,\n\
-            calls and returns that the compiler's prologue prescribes for any runtime. A function with stack\n\
-            arguments pays for their copy too, and a short one from a prebuilt gcc object for three more instructions.",
+        causes: "libgcc's default makes system calls to block signals. Most of our time is taken branches. A process has\n\
+            its own way in, which is tuned for time and not for its count of instructions. A function with stack\n\
+            arguments pays for their copy too, and one from a prebuilt gcc object takes a slightly longer way.",
         plot: Some(plot::bars(
             "Nanoseconds for a call across a boundary",
             1,

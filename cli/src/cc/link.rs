@@ -21,7 +21,7 @@ const REPLACED: &str = "pthread_create thrd_create longjmp _longjmp siglongjmp _
 
 /// What `linux/forward.s` looks for in the program.
 const EXPORTED: &str = "__morestack __morestack_large_model __morestack_allocate_stack_space \
-    __stacklet_allocate_array __stacklet_alloca_limit __stacklet_landed stacklet_count";
+    __stacklet_cross __stacklet_allocate_array __stacklet_alloca_limit __stacklet_landed stacklet_count";
 
 /// The flags that link the runtime, or what stands in for it where the output `may_split` no stack
 /// or is a library.

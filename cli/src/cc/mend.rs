@@ -6,6 +6,7 @@
 //! | the note `.note.GNU-split-stack` | have gold and lld rewrite prologues, and fail on some | it goes |
 //! | a non-local goto, `__builtin_longjmp`, `pthread_cleanup_push` | leave the limit of a dead segment in force | it calls `__stacklet_landed` |
 //! | an alloca's check | fail on a coroutine's own stack | it asks `__stacklet_alloca_limit` |
+//! | a prologue's call of `__morestack` | take a sixth longer than it must | it jumps to `__stacklet_cross` |
 //! | finding the GOT, in the large code model | overwrite a variadic function's `r11` | it does without |
 
 const LIMIT: [&str; 2] = ["%fs:112", "fs:112"];
@@ -14,10 +15,25 @@ const ALLOCATORS: [&str; 2] = [
     "__stacklet_allocate_array",
 ];
 
+/// Lets an object still be linked with another runtime's `__morestack`. Ours overrides it.
+const CROSS_BY_MORESTACK: &str = r#"
+	.att_syntax
+	.section .text.__stacklet_cross,"axG",@progbits,__stacklet_cross_by_morestack,comdat
+	.weak	__stacklet_cross
+	.hidden	__stacklet_cross
+__stacklet_cross:
+	pushq	%r11
+	xorl	%r11d, %r11d
+	jmp	__morestack
+"#;
+
 pub fn for_linux(assembly: &[u8]) -> Vec<u8> {
     let mut lines = parse(assembly);
     // A function's cold part comes after its first, and counts as the same function.
-    for function in lines.chunk_by_mut(|_, next| !next.starts_function()) {
+    let functions = lines.chunk_by_mut(|_, next| !next.starts_function());
+    let mut crosses = false;
+    for (number, function) in functions.enumerate() {
+        crosses |= cross_by_a_jump(function, number).is_some();
         land_jumps(function);
         land_cleanup_jumps(function);
         ask_for_alloca_limit(function);
@@ -26,6 +42,9 @@ pub fn for_linux(assembly: &[u8]) -> Vec<u8> {
     let mut output = Vec::with_capacity(assembly.len());
     for line in lines.iter().filter(|line| !line.is_split_stack_note()) {
         output.extend(line.mended.as_ref().map_or(line.bytes, String::as_bytes));
+    }
+    if crosses {
+        output.extend(CROSS_BY_MORESTACK.as_bytes());
     }
     output
 }
@@ -96,14 +115,46 @@ impl<'a> Line<'a> {
     fn writes(&self, mnemonic: &str, register: &str) -> bool {
         self.is(mnemonic) && self.operands().0 == register
     }
+
+    /// What it copies into that register. When tuning for Atom, gcc copies a register with `lea`.
+    fn copied_to(&self, register: &str) -> Option<&'a str> {
+        let source = self.operands().1;
+        let bare = source.trim_start_matches('0');
+        let bare = bare.trim_matches(['(', '%', ')', '[', ']']);
+        let is_register = bare.starts_with('r') && bare.chars().all(char::is_alphanumeric);
+        match self.writes("mov", register) {
+            true => Some(source),
+            false => (self.writes("lea", register) && is_register).then_some(bare),
+        }
+    }
+}
+
+/// Gives a function with no stack arguments the prologue that `runtime/src/hosted/cross.s` shows.
+fn cross_by_a_jump(function: &mut [Line], number: usize) -> Option<()> {
+    let splits = |line: &Line| line.is("call") && line.operands().0 == "__morestack";
+    let (before, [call, ..]) = function.split_at_mut(function.iter().position(splits)?) else {
+        return None;
+    };
+    let arguments = before.iter().rfind(|line| line.code.contains("r11"))?;
+    let has_none = match arguments.operands() {
+        ("r11d", "r11d") => arguments.code.starts_with("xor"),
+        ("r11d", "$0" | "0") => arguments.code.starts_with("mov"),
+        _ => false,
+    };
+    let label = format!(".Lstacklet_split{number}");
+    let lea = match call.is_intel {
+        true => format!("lea\tr11, {label}[rip]"),
+        false => format!("leaq\t{label}(%rip), %r11"),
+    };
+    has_none.then(|| call.mended = Some(format!("\t{lea}\n\tjmp\t__stacklet_cross\n{label}:\n")))
 }
 
 /// Only such a jump loads both `rsp` and `rbp` and then goes elsewhere.
 fn land_jumps(function: &mut [Line]) {
     let (mut has_rsp, mut has_rbp) = (false, false);
     for line in function {
-        has_rsp |= line.writes("mov", "rsp");
-        has_rbp |= line.writes("mov", "rbp") && line.operands().1 != "rsp";
+        has_rsp |= line.copied_to("rsp").is_some();
+        has_rbp |= line.copied_to("rbp").is_some_and(|source| source != "rsp");
         if line.is("jmp") && has_rsp && has_rbp {
             line.mended = Some(format!("\tcall\t__stacklet_landed\n\t{}\n", line.code));
         }
@@ -188,7 +239,13 @@ fn spare_the_arguments_address(function: &mut [Line]) {
             Some(String::new())
         } else if is_loaded && line.is("add") && line.operands().1 == "r11" {
             is_loaded = false;
-            Some(lea(line.operands().0, "_GLOBAL_OFFSET_TABLE_", "rip"))
+            let find_got = |register| lea(register, "_GLOBAL_OFFSET_TABLE_", "rip");
+            // Where gcc keeps the address in memory, that word holds r11 for a moment.
+            let [save, swap] = ["\tmov", "\txchg"].map(|it| line.code.replacen("add", it, 1));
+            Some(match line.code.contains(['(', '[']) {
+                true => format!("{save}\n{}{swap}\n", find_got("r11")),
+                false => find_got(line.operands().0),
+            })
         } else if !is_checked && line.is("cmp") && line.code.contains(LIMIT[1]) {
             is_checked = true;
             followed_by(lea("r11", "8", "rsp"))

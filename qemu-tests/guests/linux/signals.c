@@ -3,6 +3,7 @@
 #include "harness.h"
 #include <alloca.h>
 #include <errno.h>
+#include <execinfo.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -78,14 +79,19 @@ static void storm(void) {
 /* With the trap flag set, a signal lands after every instruction. */
 #define SINGLE_STEP(operation) \
     __asm__ volatile("sub $128, %%rsp; pushf; " operation ", (%%rsp); popf; add $128, %%rsp" ::: "cc", "memory")
-extern char __morestack[], __morestack_end[];
+extern char __morestack[], __morestack_end[], __stacklet_cross_return[];
 static sigjmp_buf target;
-static long steps, steps_inside, jump_at;
+static long steps, steps_inside, quick_returns, jump_at;
 
 static void step(int number, siginfo_t *info, ucontext_t *context) {
     char *pc = (char *)context->uc_mcontext.gregs[REG_RIP];
     CHECK(number == SIGTRAP && info->si_signo == SIGTRAP);
-    steps_inside += __morestack <= pc && pc < __morestack_end;
+    int is_inside = __morestack <= pc && pc < __morestack_end;
+    steps_inside += is_inside;
+    quick_returns += pc == __stacklet_cross_return;
+    /* An unwinder gets past every instruction. */
+    void *frames[8];
+    CHECK(!is_inside || backtrace(frames, 8) == 8);
     large_frame();
     if (++steps == jump_at)
         siglongjmp(target, 1);
@@ -107,9 +113,13 @@ static OPAQUE void step_across(void) {
 
 static void every_instruction_of_a_crossing(void) {
     handle(SIGTRAP, step, 0);
-    steps = steps_inside = jump_at = 0;
+    steps = steps_inside = quick_returns = jump_at = 0;
     step_across();
     CHECK(steps_inside > 50);
+    /* That is `descend`, which has no stack arguments. The large model keeps gcc's prologues. */
+#ifndef __code_model_large__
+    CHECK(quick_returns == 1);
+#endif
 
     volatile size_t live_before = live();
     volatile uintptr_t limit_before = limit();

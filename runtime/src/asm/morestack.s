@@ -77,15 +77,10 @@
 .endm
 
 stacklet_function __morestack
-    // This only aligns the section. On two cache lines, not three, the fast path is a sixth faster.
-    .p2align 6
     stacklet_personality
     .cfi_def_cfa_offset 16
     test r11, r11
     jnz .Lwith_arguments
-.ifdef .Lstacklet_hosted
-    enter_spare_or .Lforeign, {spare_room}, {next}, {entered_from}, {stack_splits}
-.else
     load_current r11
     unless_on_segment r11, .Lforeign
 .Lfind_body:
@@ -110,7 +105,6 @@ stacklet_function __morestack
     stacklet_switch 0
     xchg rbp, rsp
     .cfi_def_cfa_register rbp
-.endif
 .Lcall_body:
     // gdb ends a backtrace as corrupt where a caller's frame lies below its callee's, unless the
     // function is named __morestack. So this call must stay under that symbol.
@@ -135,7 +129,6 @@ __morestack_return:
     load_current r10
     jmp .Lleave
 
-.ifndef .Lstacklet_hosted
 .Lno_spare:
     .cfi_def_cfa_register rsp
     mov rbp, rsp
@@ -170,7 +163,6 @@ __morestack_return:
 .Lrefuse_wish:
     inc qword ptr [rsp]
     ret
-.endif
 
 .Lforeign:
     xor r11d, r11d
@@ -208,18 +200,18 @@ __morestack_return:
     jne .Lto_spare_with_arguments
 .Lno_spare_for_unchecked:
     grow_with_arguments {grow_for_unchecked}
+
+    host_entries {spare_room}, {next}, {entered_from}, {way_back}, {stack_splits}
     .globl __morestack_end
 __morestack_end:
 stacklet_end __morestack
 
 // The link finds the other ways in by their offsets. As symbols in the code, they would take
 // the name __morestack away from the call above.
-.ifndef .Lstacklet_hosted
 .globl __stacklet_plain_entry, __stacklet_quick_entry, __stacklet_wish_entry
 .set __stacklet_plain_entry, .Lfind_body - __morestack
 .set __stacklet_quick_entry, .Lquick - __morestack
 .set __stacklet_wish_entry, .Lwish - __morestack
-.endif
 
 // gcc's large code model needs r11 for the call, and packs both sizes into r10.
 stacklet_function __morestack_large_model

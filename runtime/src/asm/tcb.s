@@ -12,8 +12,10 @@
 .macro stacklet_personality
 .endm
 
-// A process has its own way with a foreign stack: hosted/foreign.s.
+// A process has its own way with a foreign stack, and one more way in: hosted/foreign.s and cross.s.
 .macro stay_unless_on segment, base
+.endm
+.macro host_entries operands:vararg
 .endm
 
 // The link step fills these sections. A linker script can give them a size, but without an input

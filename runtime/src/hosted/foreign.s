@@ -9,7 +9,7 @@
 .set .Lrestore_chain, 0xb8c28949      // mov r10, rax; mov eax, 8
 .set .Lrestore_chain_bytes, 8
 
-// Jumped to from __morestack, with its rbp frame. Returns into the body, and takes no stack.
+// Jumped to from __morestack, with its rbp frame. Goes on into the body, and takes no stack.
 stacklet_function __stacklet_stay
     .cfi_def_cfa rbp, 24
     .cfi_offset rbp, -24
@@ -34,7 +34,10 @@ stacklet_function __stacklet_stay
     .cfi_def_cfa rsp, 16
     .cfi_restore rbp
     lea r11, [rsp + 16]
-    ret
+    // Most prologues came by a jump (cross.s), so a `ret` would be mispredicted.
+    add rsp, 8
+    .cfi_def_cfa_offset 8
+    jmp [rsp - 8]
 stacklet_end __stacklet_stay
 
 // Leaves the limit for an alloca's check 16 bytes under the caller's rsp. On a foreign stack that is

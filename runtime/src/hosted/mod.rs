@@ -4,6 +4,7 @@
 //! | File | Deals with |
 //! |---|---|
 //! | `tls.s` | a `Stack` that is a thread-local variable |
+//! | `cross.s` | a quick split with no link step to lead to it |
 //! | `branches.rs` | signal handlers |
 //! | `jumps.rs` | jumps that the host has seen |
 //! | `foreign.s` | code on a stack that the program made for itself |
@@ -43,7 +44,10 @@ crate::asm::runtime_asm!("foreign.s";);
 /// Defines the assembler macros that find the running thread's `Stack`.
 macro_rules! stack_access {
     () => {
-        include_str!("../hosted/tls.s")
+        concat!(
+            include_str!("../hosted/tls.s"),
+            include_str!("../hosted/cross.s")
+        )
     };
 }
 pub(crate) use stack_access;

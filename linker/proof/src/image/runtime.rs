@@ -31,6 +31,8 @@ pub struct Runtime {
     /// Its entries for a rewritten prologue, and for a hoisted check. Both take the body in `r11`.
     pub quick: Option<u64>,
     pub wish: Option<u64>,
+    /// What prologues from `stacklet cc` jump to in its place.
+    pub cross: Option<u64>,
     pub large_model: Option<u64>,
     pub non_split: Option<u64>,
     pub fnptr: Option<u64>,
@@ -101,6 +103,7 @@ impl Runtime {
                 || optional("_Unwind_RaiseException").is_some(),
             reserve: required("__stacklet_reserve")?,
             morestack: required("__morestack")?,
+            cross: optional("__stacklet_cross"),
             large_model: optional("__morestack_large_model"),
             non_split: optional("__morestack_non_split"),
             fnptr: optional("__fnptr_morestack"),

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use iced_x86::{Code, Instruction, Register};
 use object::{Object, ObjectSection, ObjectSymbol};
 
-use super::assembler::Assembler;
+use super::assembler::{Assembler, NOP};
 use super::checks::LEA_R11_FROM_RSP;
 use super::gs::move_tcb;
 use super::patch::Patches;
@@ -21,7 +21,6 @@ const FS_BASE_MSR: u64 = 0xc000_0100;
 const GS_BASE_MSR: u64 = 0xc000_0101;
 /// Where an ELF file has its entry.
 const ENTRY_OFFSET: usize = 24;
-const NOP: u8 = 0x90;
 
 /// Returns the names that `kernel` gives and the image does not have.
 pub fn adopt(file: &mut [u8], kernel: &Kernel) -> Result<Vec<String>, Error> {

@@ -9,6 +9,7 @@ use crate::Error;
 use crate::image::damaged;
 
 pub const INT3: u8 = 0xcc;
+pub const NOP: u8 = 0x90;
 
 /// The memory at `base + offset`.
 pub fn at(base: Register, offset: i32) -> MemoryOperand {

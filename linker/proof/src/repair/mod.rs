@@ -20,6 +20,7 @@ mod elide;
 mod gs;
 mod guards;
 mod hoist;
+mod hosted;
 mod patch;
 mod quick;
 mod thunks;
@@ -45,6 +46,7 @@ const RESERVE_CAP: i64 = 352;
 const MODEST_BYTES: i64 = 1024;
 
 pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
+    hosted::restore_calls(file)?;
     gs::move_tcb(file)?;
     let program = Program::analyse(file)?;
     let plan = Plan::new(&program);
