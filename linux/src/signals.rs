@@ -24,6 +24,9 @@ use crate::{Linux, sizes, sys};
 const BRANCH_ROOM: usize = 1 << 20;
 /// What the service of a request needs. A `sigaltstack` with less left cannot be a branch.
 const SERVICE_BYTES: usize = 8 << 10;
+/// What is left free above a handler, for our calls after it. Coroutine libraries have a handler on a
+/// `sigaltstack` save its place and return, and later jump back into its frame, which must be intact.
+const GAP: usize = 512;
 const RED_ZONE: usize = 128;
 
 /// The program's `sigaltstack`, if the signal came on it. The kernel takes a thread that has left
@@ -70,9 +73,11 @@ global_asm!(
     "mov edi, [rbp - 8]",
     "mov rsi, [rbp - 16]",
     "mov rdx, [rbp - 24]",
+    "sub rsp, {gap}",
     "call rax",
     ".globl __stacklet_signal_return",
     "__stacklet_signal_return:",
+    "add rsp, {gap}",
     "call {block}",
     "lea rsp, [rbp - 32 - {header_bytes}]",
     "mov rdi, [rbp - 32]",
@@ -97,6 +102,7 @@ global_asm!(
     "ud2",
     "stacklet_end __stacklet_signal",
     header_bytes = const size_of::<BranchHeader<AlternateStack>>(),
+    gap = const GAP,
     enter = sym enter,
     unblock = sym unblock,
     block = sym block,

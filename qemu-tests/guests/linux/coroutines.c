@@ -110,8 +110,13 @@ static void on_setjmp(void) { on_each_memory(&(struct kind){make_by_context, jum
 
 /* The portable trick: a handler on a `sigaltstack` saves its place and returns. */
 static void start_by_signal(int number) {
+    volatile long locals[64];
+    for (int i = 0; i < 64; i++)
+        locals[i] = i;
     if (_setjmp(buffers[running]) == number)
         return;
+    for (int i = 0; i < 64; i++)
+        CHECK(locals[i] == i);
     fiber();
 }
 static void on_signal(int number) { start_by_signal(number - SIGUSR1); }
