@@ -219,6 +219,10 @@ impl Mender<'_> {
             Stage::InSplit if line.trim_start().starts_with("ret") => {
                 (None, None, Stage::AfterSplit)
             }
+            // Some schedulers put the arguments' address before the static chain.
+            Stage::AfterSplit if line.contains("lea") && line.contains("r11") => {
+                (None, None, Stage::AfterSplit)
+            }
             Stage::AfterSplit => {
                 let restores_chain = line.contains("rax") && line.contains("r10");
                 (

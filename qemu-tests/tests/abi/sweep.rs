@@ -86,6 +86,14 @@ fn large_code_model() {
     }
 }
 
+/// These reorder the prologue, and copy registers with `lea`.
+#[test]
+fn other_schedulers() {
+    for tuning in ["k8", "atom"] {
+        sweep("gcc", &format!("-O2 -mtune={tuning}"), false);
+    }
+}
+
 #[test]
 fn hardening_flags() {
     let flags = "-O2 -fPIC -mavx2 -fstack-protector-all -fstack-clash-protection -fcf-protection \
