@@ -29,22 +29,12 @@ impl Stack {
         let under_entry = frame + self.reserve();
         // Whatever rounding left over joins the tripwire, so that it starts right below the reserve.
         let tripwire = entry - under_entry - base;
+        let prev = Some(self.current());
         // SAFETY: the memory is new, and `bytes` covers tripwire, reserve and header.
-        let segment = unsafe {
+        Ok(unsafe {
             (base as *mut u8).write_bytes(POISON, bytes);
-            SegmentRef::create(
-                base,
-                bytes,
-                tripwire,
-                self.reserve(),
-                Some(self.current()),
-                false,
-            )
-        };
-        if !split.wants_room {
-            segment.limit.set(entry - 1);
-        }
-        Ok(segment)
+            SegmentRef::create(base, bytes, tripwire, self.reserve(), prev, false)
+        })
     }
 }
 
