@@ -74,8 +74,10 @@ fn link_and_finish(toolchain: &Toolchain, options: &LinkOptions<'_>) -> Result<V
             }
             result => result?,
         }
-        if options.prove {
-            stacklet_proof::check(&image)?;
+        if options.prove
+            && let Some(warning) = stacklet_proof::check(&image)?.warning()
+        {
+            eprintln!("stacklet: warning: {warning}");
         }
         return Ok(image);
     }

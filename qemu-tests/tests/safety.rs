@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::OnceLock;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use qemu_tests::{COMPILERS, Guest, Outcome, root, stacklet, stacklet_path};
 
@@ -78,11 +78,57 @@ fn the_proof_says_whether_the_platform_has_guards() {
 
 #[test]
 fn a_foreign_stack_is_a_fixed_stack() {
-    for compiler in COMPILERS {
-        for (flags, stress) in [("-O2", false), ("-O0", true)] {
-            let guest = Guest::new("safety/foreign.c").cc(compiler, flags);
-            run_coroutines(guest.stress(stress), 0);
+    for style in STYLES {
+        for compiler in COMPILERS {
+            for (level, stress) in [("-O2", false), ("-O0", true)] {
+                let flags = format!("{level} -DSTYLE={style}");
+                let guest = Guest::new("safety/foreign.c").cc(compiler, &flags);
+                run_coroutines(guest.stress(stress), 0);
+            }
         }
+    }
+}
+
+/// The ways to switch, in `swap.h`.
+const STYLES: [&str; 5] = [
+    "OUT_OF_LINE",
+    "INLINE_POP",
+    "INLINE_RETURN",
+    "JUMP",
+    "INLINE_JUMP",
+];
+
+#[test]
+fn fibers_start_by_inline_assembly_and_go_on_by_longjmp() {
+    for (compiler, stress) in COMPILERS.into_iter().zip([false, true]) {
+        let guest = Guest::new("safety/fibers.c").cc(compiler, "-O2");
+        let outcome = guest.stress(stress).passes();
+        assert_eq!(outcome.stdout, "1 2 1 3 1 2 1 \n", "{outcome}");
+        assert!(outcome.stat("splits") > 20, "{outcome}");
+    }
+}
+
+#[test]
+fn a_local_array_that_the_runtime_would_misread_gets_a_warning() {
+    let guests = root().join("qemu-tests/guests/safety");
+    let folder = tempfile::tempdir().unwrap();
+    let warnings = |source: &str, flags: &str| {
+        // Only a link warns, so this symbol keeps the cache from having the image already.
+        let now = UNIX_EPOCH.elapsed().unwrap().as_micros();
+        let flags = format!("-O2 {flags} -Wa,--defsym,built={now}");
+        let mut build = stacklet();
+        build.arg("build").arg(guests.join(source));
+        build.args(["--cflags", &flags, "-o"]);
+        Outcome::of(build.arg(folder.path().join("image"))).failed(0, &[])
+    };
+    let words = ["warning", "`main` may have one as a local array", "malloc"];
+    let outcome = warnings("fibers.c", "-DLOCAL").failed(0, &words);
+    assert!(outcome.stderr.contains("entered by `longjmp`"), "{outcome}");
+    let outcome = warnings("foreign.c", "-DUNBOUNDED").failed(0, &["`run` may have one"]);
+    assert!(outcome.stderr.contains("a call of `descend"), "{outcome}");
+    for source in ["fibers.c", "foreign.c"] {
+        let outcome = warnings(source, "");
+        assert!(!outcome.stderr.contains("warning"), "{outcome}");
     }
 }
 
@@ -101,7 +147,8 @@ fn soak_of_foreign_stacks() {
     let number = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
     let end = Instant::now() + Duration::from_secs(number("SOAK_SECONDS", 0) / 10);
     for seed in number("SOAK_SEED", 1).. {
-        run_coroutines(Guest::new("safety/foreign.c"), seed);
+        let flags = format!("-O2 -DSTYLE={}", STYLES[seed as usize % STYLES.len()]);
+        run_coroutines(Guest::new("safety/foreign.c").cc("gcc", &flags), seed);
         if Instant::now() > end {
             break;
         }

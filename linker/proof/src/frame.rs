@@ -114,10 +114,13 @@ pub struct Frame {
 impl Frame {
     /// Whether it may leave the thread on a stack that the runtime does not know.
     pub fn switches_stacks(&self) -> bool {
+        self.has_coroutines() || !self.long_jumps.is_empty()
+    }
+
+    /// Whether it does so other than by a long jump.
+    pub fn has_coroutines(&self) -> bool {
         let is_foreign = |used: &Use| used.callee == Callee::Unbounded(Cause::Foreign);
-        self.foreign_exit.is_some()
-            || !self.long_jumps.is_empty()
-            || self.uses.iter().any(is_foreign)
+        self.foreign_exit.is_some() || self.uses.iter().any(is_foreign)
     }
 
     /// Adds the calls that may be written into the body at run time, wherever it may be by then.

@@ -120,6 +120,8 @@ pub struct State {
     pub is_switching: bool,
     /// Whether `rsp` may be on another thread's stack, which `sp` stands in for.
     pub has_switched: bool,
+    /// Where `rsp` stood on the function's own stack, before inline assembly loaded another.
+    pub left: Option<Place>,
     /// How often joins have changed `sp`, and anything.
     changes: [u8; 2],
 }
@@ -137,6 +139,7 @@ impl State {
             stale: [false; 2],
             is_switching: false,
             has_switched: false,
+            left: None,
             changes: [0; 2],
         }
     }
@@ -324,6 +327,11 @@ impl State {
         update(
             &mut self.has_switched,
             |ours| ours || other.has_switched,
+            &mut changed,
+        );
+        update(
+            &mut self.left,
+            |ours| Some(ours?.hull(other.left?)),
             &mut changed,
         );
         self.changes[1] = self.changes[1].saturating_add(changed.into());

@@ -5,21 +5,16 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-void swap(void **save, void *to);
-__asm__(".text; .globl swap; .type swap, @function\n"
-        "swap: .irp register, rbp, rbx, r12, r13, r14, r15; push %\\register; .endr\n"
-        "mov %rsp, (%rdi); mov %rsi, %rsp\n"
-        ".irp register, r15, r14, r13, r12, rbx, rbp; pop %\\register; .endr\n"
-        "ret; .size swap, . - swap");
+#include "swap.h"
 
 #define NOINLINE __attribute__((noinline))
 enum { BYTES = 64 << 10, THREADS = 4, COROUTINES = 4, TURNS = 30 };
 
-static __thread void *home, *suspended[COROUTINES];
+static __thread struct context home, suspended[COROUTINES];
 static __thread int running;
 static __thread long sum;
 
-static NOINLINE void yield(void) { swap(&suspended[running], home); }
+static NOINLINE void yield(void) { swap(&suspended[running], &home); }
 
 static NOINLINE long variadic(int count, ...) {
     va_list list;
@@ -44,7 +39,18 @@ static NOINLINE void walk(long depth, long b, long c, long d, long e, long f, lo
     sum++;
 }
 
+#ifdef UNBOUNDED
+static __attribute__((no_split_stack)) NOINLINE void descend(long depth) {
+    if (depth > 0)
+        descend(depth - 1);
+    yield();
+}
+#endif
+
 static void body(void) {
+#ifdef UNBOUNDED
+    descend(sum);
+#endif
     for (volatile long ten = 10;;)
         walk(ten, 1, 2, 3, 4, 5, 0);
 }
@@ -56,7 +62,7 @@ static NOINLINE void resume_all_from(int depth) {
         resume_all_from(depth - 1);
     else
         for (running = 0; running < COROUTINES; running++)
-            swap(&home, suspended[running]);
+            swap(&home, &suspended[running]);
     assert(frame[0] == 1);
 }
 
@@ -67,13 +73,14 @@ static void *run(void *thread) {
     static char in_image[THREADS][BYTES];
     char in_frame[BYTES];
     char *stacks[COROUTINES] = {malloc(BYTES), malloc(8 << 20), in_frame, in_image[(long)thread]};
-    for (int index = 0; index < COROUTINES; index++) {
-        void **top = (void **)(((size_t)stacks[index] + BYTES) & -16);
-        top[-2] = (void *)body;
-        suspended[index] = top - 8;
-    }
-    for (int turn = 0; turn < TURNS; turn++)
+    for (int index = 0; index < COROUTINES; index++)
+        start(&suspended[index], (void **)(((size_t)stacks[index] + BYTES) & -16), body);
+    for (int turn = 0; turn < TURNS; turn += 2) {
+        /* From here, `in_frame` lies in the current segment, and from below in an older one. */
+        for (running = 0; running < COROUTINES; running++)
+            swap(&home, &suspended[running]);
         resume_all_from((turn * 211 + seed * 37 + (long)thread) % 3000);
+    }
     free(stacks[0]);
     free(stacks[1]);
     return (void *)sum;

@@ -165,7 +165,7 @@ impl Flow<'_> {
         let sp = state.sp;
         let balanced = sp.most >= 0 && sp.least.is_some_and(|least| least <= 0);
         match sp.origin {
-            Origin::Foreign(_) => self.frame.foreign_exit = Some(address),
+            Origin::Foreign(_) => self.switch_away(instruction, sp.offset(8)),
             _ if instruction.mnemonic() == Mnemonic::Iretq => {}
             // A new thread's first frame is made by hand, and so is popped without having been pushed.
             _ if state.has_switched || (self.code.image.runtime.is_port && sp.least > Some(0)) => {

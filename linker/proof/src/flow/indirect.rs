@@ -5,24 +5,15 @@ use std::collections::BTreeSet;
 use iced_x86::Instruction;
 
 use super::{Flow, key};
-use crate::frame::{Callee, Cause, Use};
+use crate::frame::{Callee, Cause};
 use crate::place::{Origin, Place};
 use crate::state::{State, Value};
 
 impl Flow<'_> {
     pub(super) fn jump_indirectly(&mut self, instruction: &Instruction, state: &mut State) {
         let code = self.code;
-        let in_runtime = code.image.runtime.text.contains(&instruction.ip());
         if let Origin::Foreign(_) = state.sp.origin {
-            // Code that pops from the other stack is a context switch, and sees to the limit itself.
-            if state.sp.exact() == Some(0) && !in_runtime {
-                self.frame
-                    .long_jumps
-                    .push(self.current.0..instruction.next_ip());
-            } else {
-                self.frame.foreign_exit = Some(instruction.ip());
-            }
-            return;
+            return self.jump_away(instruction, state);
         }
         let table = match self.step(instruction, state).operand(0) {
             Value::InTable(table) | Value::FromTable(table) => code.pointers.tables.get(&table),
@@ -58,43 +49,6 @@ impl Flow<'_> {
         }
         self.jumps
             .insert(instruction.ip(), (self.pending(state), !labels.is_empty()));
-    }
-
-    /// Notes that the stack pointer is stored in this state, so that a long jump may restore it.
-    pub(super) fn save(&mut self, state: &State) {
-        // The runtime saves its stack pointer and names its labels for other ends.
-        if state.sp.origin != Origin::Entry || self.code.image.runtime.text.contains(&self.entry) {
-            return;
-        }
-        let mut new = self.pending(state);
-        new.state.clobber();
-        new.state.close_request();
-        match &mut self.saved {
-            Some(old) if old.state.sp.most == state.sp.most => {
-                // The code at the landing reads only the slots that were set on the way there.
-                old.state.defer_to(&new.state);
-                new.state.defer_to(&old.state);
-                old.state.join(&new.state);
-            }
-            // Of two frames, the deeper has the arguments of some call pushed.
-            Some(old) if old.state.sp.most > state.sp.most && old.state.sp != Place::ENTRY => {}
-            old => *old = Some(new),
-        }
-    }
-
-    /// What a long jump into this function uses, if it has saved a place to land.
-    pub(super) fn landing(&self, labels: &[u64]) -> Option<Use> {
-        let saved = self.saved.as_ref()?;
-        let place = saved.state.sp;
-        let lands = labels.iter().any(|label| !self.in_tables.contains(label));
-        let callee = Callee::Direct(self.code.image.runtime.resume.filter(|_| lands)?);
-        Some(Use {
-            address: saved.from.0,
-            place,
-            cover: saved.state.cover,
-            callee,
-            repeats: false,
-        })
     }
 
     /// Follows the paths that were put off, the surest first, until one of them gives more work.

@@ -4,6 +4,7 @@ mod calls;
 mod far;
 mod indirect;
 mod loops;
+mod switches;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -62,6 +63,8 @@ pub struct Flow<'a> {
     in_tables: BTreeSet<u64>,
     /// The state in which the stack pointer was saved, as for `__builtin_setjmp`.
     saved: Option<Pending>,
+    /// The same, until the next branch shows whether a switch follows.
+    saving: Option<Pending>,
 }
 
 impl<'a> Flow<'a> {
@@ -82,6 +85,7 @@ impl<'a> Flow<'a> {
             jumps: BTreeMap::new(),
             in_tables: BTreeSet::new(),
             saved: None,
+            saving: None,
         };
         flow.go_to(entry, &State::entry(None));
         let labels = code.labels_of(entry);
@@ -182,6 +186,7 @@ impl<'a> Flow<'a> {
         let mut state = block.state.clone();
         self.is_running = true;
         self.run_from(key.0, &mut state);
+        self.finish_save(0);
         self.is_running = false;
         let frame = std::mem::take(&mut self.frame);
         self.blocks
@@ -205,6 +210,7 @@ impl<'a> Flow<'a> {
                 instruction.set_ip(address);
                 return self.end(&instruction, state, Callee::Unbounded(Cause::Undecodable));
             }
+            self.watch_save(&instruction, state);
             let note = has_notes.then(|| image.notes.get(&address)).flatten();
             let options = InstructionInfoOptions::NO_MEMORY_USAGE;
             let info = self.info.info_options(&instruction, options);
@@ -237,6 +243,9 @@ impl<'a> Flow<'a> {
             if !self.transfer(&instruction, state, end) {
                 return;
             }
+            if instruction.flow_control() != FlowControl::Next {
+                self.finish_save(0);
+            }
             if next >= end {
                 return self.fall_out(&instruction, state, next);
             }
@@ -250,15 +259,7 @@ impl<'a> Flow<'a> {
     fn transfer(&mut self, instruction: &Instruction, state: &mut State, end: u64) -> bool {
         let target = instruction.near_branch_target();
         match instruction.flow_control() {
-            FlowControl::Next => {
-                let saves_sp = instruction.mnemonic() == Mnemonic::Mov
-                    && instruction.op0_kind() == OpKind::Memory
-                    && state.get(instruction.op1_register()) == Value::Stack(state.sp);
-                if saves_sp {
-                    self.save(state);
-                }
-                return true;
-            }
+            FlowControl::Next => return true,
             FlowControl::ConditionalBranch => {
                 if !self.ends_probe_loop(instruction, state) {
                     let mut taken = state.clone();

@@ -202,29 +202,39 @@ impl Step<'_> {
     }
 
     fn as_stack_pointer(&mut self, value: Value) -> Place {
+        let (instruction, sp) = (self.instruction, self.state.sp);
+        let is_epilogue = match instruction.mnemonic() {
+            Mnemonic::Mov => instruction.op1_register() == Register::RBP,
+            Mnemonic::Lea => instruction.memory_base() == Register::RBP,
+            other => other == Mnemonic::Leave,
+        };
+        let is_checked = self.state.cover.is_some();
+        // With no alloca to undo, a compiler loads `rsp` only to end a frame or to jump.
+        let is_assembly = is_checked && !self.has_alloca && !is_epilogue;
         match (value, self.state.request) {
-            (Value::Stack(place), _) => place,
+            (Value::Stack(place), _) => {
+                // The new stack is an array in this very frame.
+                if is_assembly && instruction.mnemonic() == Mnemonic::Mov && place.most > sp.most {
+                    self.frame.foreign_exit = Some(instruction.ip());
+                }
+                place
+            }
             (Value::Requested(offset), Some(request)) => {
                 request.place(offset).unwrap_or(request.from.unbounded())
             }
+            // A kernel's threads all leave by the same few instructions, so one that is resumed
+            // here stands as deep as this one. A new stack has at least the reserve.
+            _ if self.image.runtime.is_port && !(is_epilogue && is_checked) => {
+                (self.state.is_switching, self.state.has_switched) = (false, true);
+                self.frame.foreign_exit = Some(instruction.ip());
+                sp
+            }
             _ => {
-                let instruction = self.instruction;
                 let foreign = Place::top_of(Origin::Foreign(instruction.ip()));
-
-                let is_epilogue = match instruction.mnemonic() {
-                    Mnemonic::Mov => instruction.op1_register() == Register::RBP,
-                    Mnemonic::Lea => instruction.memory_base() == Register::RBP,
-                    other => other == Mnemonic::Leave,
-                };
-                // A kernel's threads all leave by the same few instructions, so one that is resumed
-                // here stands as deep as this one. A new stack has at least the reserve.
-                if self.image.runtime.is_port && !(is_epilogue && self.state.cover.is_some()) {
-                    (self.state.is_switching, self.state.has_switched) = (false, true);
-                    self.frame.foreign_exit = Some(instruction.ip());
-                    return self.state.sp;
-                }
+                let own = (sp.origin == Origin::Entry && !sp.dynamic).then_some(sp);
+                self.state.left = own.or(self.state.left).filter(|_| is_assembly);
                 // In a checked function this is no jump, but the end of a frame that was never made.
-                if is_epilogue && self.state.cover.is_some() {
+                if is_epilogue && is_checked {
                     self.use_foreign(foreign);
                 }
                 foreign

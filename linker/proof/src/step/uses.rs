@@ -15,6 +15,12 @@ impl Step<'_> {
     pub fn record(&mut self, place: Place, callee: Callee) {
         let callee = match place.origin {
             Origin::Foreign(_) if place.most >= 0 && callee == Callee::None => return,
+            // A foreign stack is not ours to prove. But the assembly may have loaded the thread's own
+            // again, where it was left, so the use must fit there.
+            Origin::Foreign(_) if let (Some(left), Some(at)) = (self.state.left, place.exact()) => {
+                self.frame.foreign_exit = Some(self.instruction.ip());
+                return self.record(left.offset(at.min(0)), callee);
+            }
             Origin::Foreign(_) => Callee::Unbounded(Cause::Foreign),
             _ if place.dynamic => Callee::Unbounded(Cause::Dynamic),
             _ => callee,
@@ -51,7 +57,7 @@ impl Step<'_> {
     /// Code that only passes through an unknown stack pointer, as a jump does, reads from it at
     /// most. Anything else may be a frame of unknown depth.
     pub(super) fn use_foreign(&mut self, place: Place) {
-        if let Origin::Foreign(_) = place.origin {
+        if matches!(place.origin, Origin::Foreign(_)) && self.state.left.is_none() {
             self.record(place, Callee::Unbounded(Cause::Foreign));
         }
     }
