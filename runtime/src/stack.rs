@@ -183,8 +183,8 @@ impl Stack {
         )
     }
 
-    /// Nearly the first half of [`extent`](Self::extent), in six instructions: it also counts one
-    /// reserve.
+    /// The bytes in use down to `sp`, cheaply enough for every level of a recursion to ask. It counts
+    /// one reserve more than [`extent`](Self::extent) does.
     ///
     /// # Safety
     ///

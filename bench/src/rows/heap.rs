@@ -19,7 +19,7 @@ pub fn costs(lab: &Lab) -> Result<Section> {
     let malloc = lab.guest("malloc.c", "--mem 1G", &SIZES.join(" "))?;
     for (key, name) in [
         ("pair", "`malloc` and `free` at once"),
-        ("batch", "The same, with 1,000 blocks held"),
+        ("batch", "The same, with 1,000 allocations held"),
     ] {
         let costs = SIZES.map(|size| number(malloc[&format!("{key}-{size}")]));
         by_size.add(name, costs);
@@ -32,18 +32,18 @@ pub fn costs(lab: &Lab) -> Result<Section> {
     for (case, name) in [
         ("threads", "The end of a thread parked 40 KiB deep"),
         ("deeper-threads", "The same, 160 KiB deep"),
-        ("blocks", "A block of 1 to 64 KiB"),
+        ("blocks", "An allocation of 1 to 64 KiB"),
     ] {
         let costs = lab.guest("heap.rs", "--mem 3G", &format!("{case} 1000 10000"))?;
         by_count.add(name, ["1000", "10000"].map(|count| number(costs[count])));
     }
     Ok(Section {
         title: "The heap",
-        method: "Guest instructions on one CPU, with the loop. In the second table, threads end and blocks are freed\n\
+        method: "Guest instructions on one CPU, with the loop. In the second table, threads end and memory is freed\n\
             in scattered order, which leaves the heap as many holes as it can have.",
         tables: vec![by_size, by_count],
-        causes: "A block that is freed and taken again stays in the CPU's cache, which up to 8 KiB needs no move to the\n\
-            system stack. With many blocks held, each also passes through a slab or an arena. Both take constant time.",
+        causes: "Memory that is freed and taken again stays in the CPU's cache, which up to 8 KiB needs no move to the\n\
+            system stack. With many allocations held, each also passes through a slab or an arena. Both take constant time.",
         plot: None,
     })
 }

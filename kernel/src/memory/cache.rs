@@ -107,37 +107,37 @@ impl Cache {
         }
     }
 
-    /// Where a block that is too large for any class may be kept: one for each doubling, up to 1 MiB.
+    /// Where a piece that is too large for any class may be kept: one for each doubling, up to 1 MiB.
     /// A thread that goes deep again and again asks for the same few sizes each time.
     fn place_for(&self, layout: Layout) -> Option<&Cell<Option<NonNull<[u8]>>>> {
         let index = ((layout.size() - 1) / class::LARGEST).checked_ilog2()?;
-        let place = self.blocks.get(index as usize)?;
+        let place = self.pieces.get(index as usize)?;
         (layout.align() <= arenas::ALIGN).then_some(place)
     }
 
-    /// The kept block of just this size, if there is one.
+    /// The kept piece of just this size, if there is one.
     #[inline]
-    pub(super) fn take_block(&self, layout: Layout) -> Option<NonNull<u8>> {
+    pub(super) fn take_piece(&self, layout: Layout) -> Option<NonNull<u8>> {
         let place = self.place_for(layout)?;
-        let block = place.get().filter(|block| block.len() == layout.size())?;
+        let piece = place.get().filter(|piece| piece.len() == layout.size())?;
         place.set(None);
         self.count_allocation(layout.size());
-        Some(block.cast())
+        Some(piece.cast())
     }
 
     /// # Safety
     ///
     /// `memory` came from the arenas for `layout`, and is now unused.
     #[inline(never)]
-    pub(super) unsafe fn put_block(&self, memory: NonNull<u8>, layout: Layout) {
+    pub(super) unsafe fn put_piece(&self, memory: NonNull<u8>, layout: Layout) {
         add(&self.used, layout.size().wrapping_neg());
-        let block = NonNull::slice_from_raw_parts(memory, layout.size());
+        let piece = NonNull::slice_from_raw_parts(memory, layout.size());
         let unwanted = match self.place_for(layout) {
-            Some(place) => place.replace(Some(block)),
-            None => Some(block),
+            Some(place) => place.replace(Some(piece)),
+            None => Some(piece),
         };
-        // SAFETY: the caller's promise, now or when that block was kept.
-        unwanted.inspect(|block| unsafe { arenas::release(block.cast(), block.len()) });
+        // SAFETY: the caller's promise, now or when that piece was kept.
+        unwanted.inspect(|piece| unsafe { arenas::release(piece.cast(), piece.len()) });
     }
 
     pub(super) fn empty(&self) {
@@ -146,9 +146,9 @@ impl Cache {
                 self.make_room(class);
             }
         }
-        for block in self.blocks.iter().filter_map(Cell::take) {
-            // SAFETY: `put_block` was promised that.
-            unsafe { arenas::release(block.cast(), block.len()) };
+        for piece in self.pieces.iter().filter_map(Cell::take) {
+            // SAFETY: `put_piece` was promised that.
+            unsafe { arenas::release(piece.cast(), piece.len()) };
         }
     }
 }

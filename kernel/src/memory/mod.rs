@@ -116,7 +116,7 @@ fn insist(
     if FAIL_COUNTDOWN.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)) == Ok(1) {
         return None;
     }
-    let kept = cpu::current().cache.take_block(layout);
+    let kept = cpu::current().cache.take_piece(layout);
     kept.or_else(&attempt)
         .or_else(|| reclaim_for(attempt, may_use_headroom))
 }
@@ -164,7 +164,7 @@ pub(crate) unsafe fn release(memory: NonNull<u8>, layout: Layout) {
     // SAFETY: the layout leads to the part that the memory came from.
     unsafe {
         let Some(class) = Class::of(layout) else {
-            return cpu::current().cache.put_block(memory, layout);
+            return cpu::current().cache.put_piece(memory, layout);
         };
         while !cache::put(memory, class) {
             cpu::current().cache.make_room(class);

@@ -73,8 +73,8 @@ pub(crate) const CLASSES: usize = 113;
 /// The free memory that one CPU keeps at hand.
 pub(crate) struct Cache {
     pub magazines: [Magazine; CLASSES],
-    /// One free block for each doubling from 8 KiB to 1 MiB.
-    pub blocks: [Cell<Option<NonNull<[u8]>>>; 7],
+    /// One free piece for each doubling from 8 KiB to 1 MiB.
+    pub pieces: [Cell<Option<NonNull<[u8]>>>; 7],
     /// Whether the allocation that this CPU is making may take the heap's last bytes.
     pub may_use_headroom: Cell<bool>,
     /// Bytes allocated here, less those released here. Only the sum over all CPUs has a meaning.
@@ -132,7 +132,7 @@ impl Cpu {
                         count: Cell::new(0),
                     }
                 }; CLASSES],
-                blocks: [const { Cell::new(None) }; _],
+                pieces: [const { Cell::new(None) }; _],
                 may_use_headroom: Cell::new(false),
                 used: AtomicUsize::new(0),
                 allocations: AtomicUsize::new(0),

@@ -141,7 +141,7 @@ fn unchecked_runaway(_: &mut Random) {
     assert!(matches!(ending, Err(JoinError::Overflow { cause, .. }) if causes.contains(&cause)));
 }
 
-/// A block of the heap, of any size and so from any of its parts.
+/// A piece of the heap, of any size and so from any of its parts.
 fn block(random: &mut Random, nesting: usize) {
     let scale = 2 << random.below(16);
     let (len, fill) = (1 + random.below(scale), random.0);

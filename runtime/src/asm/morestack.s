@@ -29,6 +29,8 @@
 //   .Lfind_body   r10 = frame bytes                            from one with no arguments
 //   .Lquick       r10 = frame bytes, r11 = the body            from one that the link has rewritten
 //   .Lwish        the same, but it may refuse                  from a hoisted check
+//
+// Skip stacklet_personality, stay_unless_on and host_entries: only a Linux process has code there.
 
 // Points rsp below the address in r11, and copies the arguments there. Their size is at [rbp - 8].
 // Their address stays the same modulo 64, or an aligned load of a vector among them would fault.
