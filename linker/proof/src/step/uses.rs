@@ -17,7 +17,7 @@ impl Step<'_> {
             Origin::Foreign(_) if place.most >= 0 && callee == Callee::None => return,
             // A foreign stack is not ours to prove. But the assembly may have loaded the thread's own
             // again, where it was left, so the use must fit there.
-            Origin::Foreign(_) if let (Some(left), Some(at)) = (self.state.left, place.exact()) => {
+            Origin::Foreign(_) if let (Some(left), Some(at)) = (self.state.left, place.least) => {
                 self.frame.foreign_exit = Some(self.instruction.ip());
                 return self.record(left.offset(at.min(0)), callee);
             }

@@ -285,6 +285,31 @@ fn a_context_switch_is_left_alone_and_reported() {
 }
 
 #[test]
+fn a_jump_that_has_saved_its_place_is_a_switch() {
+    for save in ["mov [rdi], rsp", "lea rax, [rsp + 8]; mov [rdi], rax"] {
+        let source = format!("function g; {save}; site: mov rsp, [rsi]; jmp [rsi + 8]");
+        let image = Image::of(&source).repaired();
+        assert_eq!(image.instruction("site").op0_register(), Register::RSP);
+        assert!(image.report().to_string().ends_with("switch to:\n  g\n"));
+    }
+}
+
+#[test]
+fn what_follows_an_inline_switch_is_still_proved() {
+    for switch in [
+        "lea rax, [rip + 1f]; push rax; mov [rdi], rsp; mov rsp, rsi; ret; 1: site: call g",
+        "lea rax, [rip + 1f]; push rax; xchg [rdi], rsp; pop rax; jmp rax; 1: site: call g",
+        "mov rbx, rsp; mov rsp, rdi; and rsp, -16; site: call g; mov rsp, rbx",
+    ] {
+        let image = Image::of(&format!("checked f; {switch}; ret; leaf g, 4000"));
+        assert!(image.refusal().contains("A chain from `f` needs"));
+        let image = image.repaired();
+        assert!(image.is_thunk(image.target("site")), "{switch}");
+        assert!(image.report().to_string().ends_with("switch to:\n  f\n"));
+    }
+}
+
+#[test]
 fn too_little_room_for_thunks_asks_for_enough() {
     let mut link = Link::new().assemble(&format!(
         "checked f; call g; ret; {RECURSIVE}; data .quad g"
