@@ -3,6 +3,8 @@
 //! In an ordinary run few calls split, and most segments have bytes to spare, so a register that a
 //! split loses or a frame that outgrows its check goes unnoticed. Under stress each call gets a
 //! segment of its own: poisoned, an exact fit, and with a limit that sends the next call to another.
+//! That limit lies at the end of a large frame, and no higher. An array in the frame may be a
+//! coroutine's stack, and checks must pass there.
 
 use crate::grow::{ARGUMENT_ALIGN, Split};
 use crate::segment::{HEADER, SegmentRef};

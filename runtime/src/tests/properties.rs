@@ -49,7 +49,7 @@ proptest! {
                     prop_assert!(sp + 8 + arguments <= segment.top() && sp - promised >= floor);
                     prop_assert!(sp % 16 == 8 && (arguments == 0 || sp % 64 == old_sp % 64));
                     if stress {
-                        prop_assert_eq!((sp - promised, sp - 1), (floor, segment.limit.get()));
+                        prop_assert_eq!((sp - promised, sp - promised), (floor, segment.limit.get()));
                     }
                 }
                 Step::Leave if thread.current().prev.is_some() => thread.leave(),
