@@ -74,10 +74,8 @@ fn link_and_finish(toolchain: &Toolchain, options: &LinkOptions<'_>) -> Result<V
             }
             result => result?,
         }
-        if options.prove
-            && let Some(warning) = stacklet_proof::check(&image)?.warning()
-        {
-            eprintln!("stacklet: warning: {warning}");
+        if options.prove {
+            stacklet_proof::check(&image)?;
         }
         return Ok(image);
     }

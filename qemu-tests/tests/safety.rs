@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::OnceLock;
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use qemu_tests::{COMPILERS, Guest, Outcome, root, stacklet, stacklet_path};
 
@@ -109,26 +109,18 @@ fn fibers_start_by_inline_assembly_and_go_on_by_longjmp() {
 }
 
 #[test]
-fn a_local_array_that_the_runtime_would_misread_gets_a_warning() {
-    let guests = root().join("qemu-tests/guests/safety");
-    let folder = tempfile::tempdir().unwrap();
-    let warnings = |source: &str, flags: &str| {
-        // Only a link warns, so this symbol keeps the cache from having the image already.
-        let now = UNIX_EPOCH.elapsed().unwrap().as_micros();
-        let flags = format!("-O2 {flags} -Wa,--defsym,built={now}");
-        let mut build = stacklet();
-        build.arg("build").arg(guests.join(source));
-        build.args(["--cflags", &flags, "-o"]);
-        Outcome::of(build.arg(folder.path().join("image"))).failed(0, &[])
-    };
-    let words = ["warning", "`main` may have one as a local array", "malloc"];
-    let outcome = warnings("fibers.c", "-DLOCAL").failed(0, &words);
-    assert!(outcome.stderr.contains("entered by `longjmp`"), "{outcome}");
-    let outcome = warnings("foreign.c", "-DUNBOUNDED").failed(0, &["`run` may have one"]);
-    assert!(outcome.stderr.contains("a call of `descend"), "{outcome}");
-    for source in ["fibers.c", "foreign.c"] {
-        let outcome = warnings(source, "");
-        assert!(!outcome.stderr.contains("warning"), "{outcome}");
+fn a_local_array_may_be_entered_by_longjmp_and_left_from_unbounded_code() {
+    for compiler in COMPILERS {
+        for (level, stress) in [("-O2", false), ("-O0", true)] {
+            let guest = |source, flag| {
+                let guest = Guest::new(source).cc(compiler, &format!("{level} {flag}"));
+                guest.stress(stress).args(["0"])
+            };
+            let outcome = guest("safety/fibers.c", "-DLOCAL").passes();
+            assert_eq!(outcome.stdout, "1 2 1 3 1 2 1 \n", "{outcome}");
+            let outcome = guest("safety/foreign.c", "-DUNBOUNDED").passes();
+            assert_eq!(outcome.stdout, "48 48 48 48 ", "{outcome}");
+        }
     }
 }
 

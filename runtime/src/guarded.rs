@@ -19,7 +19,7 @@
 
 use crate::segment::SegmentRef;
 use crate::stack::Mode;
-use crate::{Cause, Platform, Site, Stack, guarded_reserve};
+use crate::{Cause, Platform, Site, Stack, guarded_reserve, guarded_slack};
 
 /// The room beyond what the call needs. Without it, a recursion that alternates between checked and
 /// unchecked functions would take a new segment at every level.
@@ -32,7 +32,8 @@ const LONGEST_STEP: usize = 1 << 40;
 
 impl Stack {
     pub(crate) fn allocate_guarded<P: Platform>(&self, needs: usize) -> Result<SegmentRef, Cause> {
-        let counted = (self.segment_bytes_for(needs)? + SLACK).min(self.budget_left()) & !15;
+        let slack = SLACK.max(guarded_slack());
+        let counted = (self.segment_bytes_for(needs)? + slack).min(self.budget_left()) & !15;
         let memory = P::allocate_guarded(counted + P::GUARDED_RESERVE).ok_or(Cause::NoMemory)?;
         let (base, bytes, prev) = (memory.addr().get(), memory.len(), self.current());
         self.count_segment::<P>(bytes - P::GUARDED_RESERVE);
@@ -40,7 +41,7 @@ impl Stack {
         let segment =
             unsafe { SegmentRef::create(base, bytes, 0, self.reserve(), Some(prev), true) };
         segment.total.set(prev.total.get() + counted);
-        if self.mode.get() == Mode::Stress {
+        if self.mode.get() == Mode::Stress && guarded_slack() == 0 {
             segment.limit.set(segment.top());
         }
         Ok(segment)

@@ -105,9 +105,9 @@ pub mod __private {
 }
 
 #[cfg(not(test))]
-use asm::guarded_reserve;
+use asm::{guarded_reserve, guarded_slack};
 #[cfg(test)]
-use tests::guarded_reserve;
+use tests::{guarded_reserve, guarded_slack};
 
 /// The bytes under every limit. Host tests have no link step to work them out.
 #[cfg(test)]

@@ -23,7 +23,6 @@ pub struct Report {
     pub(crate) on_large_stack: Vec<(String, Cause)>,
     /// The functions that switch stacks in a way that the runtime has not vouched for.
     pub(crate) switching: Vec<String>,
-    pub(crate) warning: Option<String>,
 }
 
 impl Report {
@@ -35,11 +34,6 @@ impl Report {
     /// How many of them the deepest chain can use.
     pub fn needed(&self) -> u64 {
         self.needed
-    }
-
-    /// What the image may do wrong all the same, for whoever builds it.
-    pub fn warning(&self) -> Option<&str> {
-        self.warning.as_deref()
     }
 }
 
@@ -173,9 +167,8 @@ impl fmt::Display for Report {
                 "\nAssumed to set the limit of, or to fit, the stack that they switch to:"
             )?;
         }
-        for function in &self.switching {
-            writeln!(f, "  {function}")?;
-        }
-        (self.warning.iter()).try_for_each(|warning| writeln!(f, "\nWarning: {warning}"))
+        self.switching
+            .iter()
+            .try_for_each(|function| writeln!(f, "  {function}"))
     }
 }

@@ -49,7 +49,7 @@ static __attribute__((no_split_stack)) NOINLINE void descend(long depth) {
 
 static void body(void) {
 #ifdef UNBOUNDED
-    descend(sum);
+    descend(sum + 2);
 #endif
     for (volatile long ten = 10;;)
         walk(ten, 1, 2, 3, 4, 5, 0);

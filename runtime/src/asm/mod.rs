@@ -101,6 +101,7 @@ unsafe extern "C" {
     pub(crate) safe static __stacklet_argument_bytes: AtomicUsize;
     safe static __stacklet_reserve: usize;
     safe static __stacklet_guarded_reserve: usize;
+    safe static __stacklet_guarded_slack: usize;
 
     // Labels in the code, of which only the addresses matter.
     safe static __morestack: u8;
@@ -120,6 +121,13 @@ pub fn reserve() -> usize {
 #[inline]
 pub(crate) fn guarded_reserve() -> usize {
     __stacklet_guarded_reserve
+}
+
+/// The room that the link step wants in each guarded segment, for code that must not split. It is 0
+/// unless the program may have a coroutine's stack in a local array.
+#[inline]
+pub(crate) fn guarded_slack() -> usize {
+    __stacklet_guarded_slack
 }
 
 /// Whether a thread that was interrupted at `pc` may be between two segments. Its spares must then

@@ -13,5 +13,6 @@
 
 // The link step replaces the reserve with what the image needs.
 stacklet_variable __stacklet_reserve, .rodata, a, 512
+stacklet_variable __stacklet_guarded_slack, .rodata, a, 0
 stacklet_variable __stacklet_large_stack, .data, aw, 65536
 stacklet_variable __stacklet_argument_bytes, .data, aw, 256

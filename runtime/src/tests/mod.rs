@@ -28,6 +28,10 @@ pub(crate) fn guarded_reserve() -> usize {
     Host::GUARDED_RESERVE
 }
 
+pub(crate) fn guarded_slack() -> usize {
+    0
+}
+
 struct Host;
 
 // SAFETY: the memory is the global allocator's, and nothing here calls `on_system_stack`.

@@ -48,6 +48,7 @@ pub struct Runtime {
     pub reserve: u64,
     pub large_stack: Option<u64>,
     pub guarded_reserve: Option<u64>,
+    pub guarded_slack: Option<u64>,
     pub argument_bytes: Option<u64>,
     /// The assembly of the runtime and the kernel, which is proved but never rewritten.
     pub text: Range<u64>,
@@ -93,6 +94,7 @@ impl Runtime {
             .map(optional),
             park: optional("__stacklet_park"),
             guarded_reserve: optional("__stacklet_guarded_reserve"),
+            guarded_slack: optional("__stacklet_guarded_slack"),
             tcb,
             has_format: optional(FORMAT.0).is_some(),
             is_port: optional(PORT).is_some(),

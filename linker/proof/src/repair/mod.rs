@@ -7,6 +7,7 @@
 //! | Unchecked code whose address is taken | every pointer to it leads to one such thunk |
 //! | An alloca, with what is pushed after it | its comparison moves to a thunk that is stricter |
 //! | A long jump | it ends in `__stacklet_resume` |
+//! | A coroutine's stack in a local array | its function runs on a guarded segment |
 //! | A handler's call of checked code | it goes through `__stacklet_guard` |
 //!
 //! A second step then makes the safe image faster: `elide`, `quick` and `hoist`.
@@ -21,6 +22,7 @@ mod gs;
 mod guards;
 mod hoist;
 mod hosted;
+mod local_stacks;
 mod patch;
 mod quick;
 mod thunks;
@@ -48,12 +50,18 @@ const MODEST_BYTES: i64 = 1024;
 pub fn repair(file: &mut [u8], options: &Options) -> Result<(), Error> {
     hosted::restore_calls(file)?;
     gs::move_tcb(file)?;
-    let program = Program::analyse(file)?;
+    let mut program = Program::analyse(file)?;
+    // A later step may find too little room for thunks, and the file must then be unchanged.
+    let mut repaired = file.to_vec();
+    let with_local_stacks;
+    if let Some(patches) = local_stacks::keep_in_one_piece(&program) {
+        patches.locate(program.image())?.apply(&mut repaired);
+        with_local_stacks = repaired.clone();
+        program = Program::analyse(&with_local_stacks)?;
+    }
     let plan = Plan::new(&program);
     let has_foreign_stacks = plan.has_foreign_stacks;
     let (patches, thunk_bytes) = plan.make()?;
-    // The second step may still find too little room for thunks, and the file must then be unchanged.
-    let mut repaired = file.to_vec();
     patches.locate(program.image())?.apply(&mut repaired);
 
     let program = Program::analyse(&repaired)?;

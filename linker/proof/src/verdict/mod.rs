@@ -1,7 +1,6 @@
 //! Holds each use of a stack against the room that it has.
 
 mod entries;
-mod local_stacks;
 
 use std::collections::BTreeMap;
 
@@ -359,9 +358,7 @@ impl<'a> Judge<'a> {
         let switching = functions
             .clone()
             .filter(|frame| frame.foreign_exit.is_some());
-        let unbounded = (large.iter()).filter_map(|(&function, &cause)| Some((function, cause?)));
         Report {
-            warning: local_stacks::warning(self.program, unbounded.clone()),
             checked,
             unchecked: functions.count() - checked,
             reserve: self.reserve,
@@ -385,7 +382,9 @@ impl<'a> Judge<'a> {
             large_stack: self.large_stack,
             guarded_reserve: (image.runtime.guarded_reserve.and_then(|at| image.word(at)))
                 .unwrap_or(0),
-            on_large_stack: unbounded.map(|(it, cause)| (name(it), cause)).collect(),
+            on_large_stack: (large.iter())
+                .filter_map(|(&function, &cause)| Some((name(function), cause?)))
+                .collect(),
             switching: switching.map(|frame| name(frame.entry)).collect(),
         }
     }
