@@ -159,7 +159,10 @@ fn tiny_periods() {
     let handlers: [Option<fn(&Tick)>; 3] = [
         None,
         Some(|_| _ = TICKS.fetch_add(1, SeqCst)),
-        Some(|_| interrupt::set_period(Duration::ZERO)),
+        Some(|_| {
+            TICKS.fetch_add(1, SeqCst);
+            interrupt::set_period(Duration::ZERO);
+        }),
     ];
     let count = || (0..2000).for_each(|index| _ = black_box(index));
     for handler in handlers {
@@ -170,10 +173,18 @@ fn tiny_periods() {
             count();
             other.join().unwrap();
             thread::sleep(Duration::from_micros(50));
+            // On a busy host, the emulator may not have raised one interrupt in all that time.
+            let (before, start) = (TICKS.load(SeqCst), Instant::now());
+            while handler.is_some() && TICKS.load(SeqCst) < before + 2 {
+                assert!(
+                    start.elapsed() < Duration::from_secs(60),
+                    "the ticks have stopped"
+                );
+                core::hint::spin_loop();
+            }
         }
     }
     interrupt::set_handler(None);
-    assert!(TICKS.load(SeqCst) > 10);
 }
 
 /// All threads are blocked and no handler is set, but one still runs on another CPU. That is no deadlock.
