@@ -20,7 +20,7 @@ pub(crate) fn on_overflow(task: &'static Task, overflow: Overflow) -> ! {
         _ if overflow.cause == Cause::Overrun => fatal::overrun(task, overflow.site),
         Kind::Thread => end_thread(task, overflow),
         Kind::Handler => handler::abandon(format_args!("overflowed: {}", overflow.cause)),
-        // Of the two fixed stacks, the proof has shown that the system stack is large enough.
+        // The system stack cannot serve its own overflow. That one faults, and `fatal` reports it.
         Kind::System => fatal::stop(format_args!("the fault stack overflowed")),
     }
 }
