@@ -184,8 +184,9 @@ fn every_allocation_fails() {
         // The threads that wait for this one give up their spares as they block.
         thread::sleep(core::time::Duration::from_millis(300));
         let segments = stack::statistics().segments_live;
-        let mut casualties = 0;
-        for n in 1.. {
+        // On several CPUs some rounds allocate less than others, so one with no failure is tried again.
+        let (mut n, mut casualties, mut short_rounds) = (1, 0, 0);
+        while short_rounds < 10 {
             let total = Mutex::new(0);
             // SAFETY: as above.
             let total = unsafe { borrow_for_threads(&total) };
@@ -201,12 +202,14 @@ fn every_allocation_fails() {
             assert_eq!(stack::statistics().segments_live, segments);
             assert_eq!(stack::statistics().alloca_blocks_live, 0);
             let messages = core::iter::from_fn(|| receiver.try_recv().ok()).count();
-            if !has_failed {
+            if has_failed {
+                (n, short_rounds) = (n + 1, 0);
+            } else {
                 assert_eq!((results, messages), ([Ok(Ok(())); 3], 3));
-                println!("{n} allocations, {casualties} casualties");
-                break;
+                short_rounds += 1;
             }
         }
+        println!("{n} allocations, {casualties} casualties");
         assert!(casualties >= 6);
     });
     driver.join().unwrap();
