@@ -136,6 +136,10 @@ pub fn stopped_threads() {
         thread::spawn(move || {
             under(200, &|| {
                 ARRIVED.fetch_add(1, SeqCst);
+                // Two that parked early would teach a late one to take all its room in one segment.
+                while ARRIVED.load(SeqCst) < ways.len() {
+                    thread::yield_now();
+                }
                 while !IS_OVER.load(SeqCst) {
                     way();
                 }
